@@ -4,9 +4,9 @@ use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::time::{Duration, Instant};
 
-use crate::harness::lab::Lab;
-use crate::harness::{MIB, Pool, files, shell};
-use crate::{drop_caches, seconds};
+use crate::common::harness::lab::Lab;
+use crate::common::harness::{MIB, Pool, files};
+use crate::common::{drop_caches, seconds};
 
 const DEVICE_BYTES_PER_SECOND: u64 = 30_000_000;
 
@@ -23,14 +23,7 @@ fn filled_and_throttled(lab: &mut Lab, file_bytes: usize) -> Pool {
 pub fn rebuild_onto_spares() {
     let mut lab = Lab::new(&[1024; 12]);
     let pool = filled_and_throttled(&mut lab, 4096 * MIB);
-    let (cgroup, point) = (
-        pool.cgroup.as_ref().unwrap().display(),
-        &lab.devices[0].point,
-    );
-    let script = format!(
-        "echo $$ > {cgroup}/cgroup.procs; dd if=/dev/zero of=probe bs=1M count=100 oflag=direct conv=fsync; rm probe"
-    );
-    let one_device = (100 * MIB) as f64 / 1e6 / seconds(|| drop(shell(point, &script)));
+    let one_device = lab.speed(0, "write", 100 * MIB);
     pool.destroy(&[5]);
     let report = pool.json(0, "rebuild POOL");
     let rate =

@@ -3,8 +3,8 @@
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 
-use crate::harness::{MIB, Pool};
-use crate::{drop_caches, seconds};
+use crate::common::harness::{MIB, Pool};
+use crate::common::{drop_caches, seconds};
 
 const SAMPLES: u64 = 5000;
 

@@ -2,9 +2,12 @@
 
 use std::fs;
 use std::os::unix::fs::MetadataExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
+use std::time::Instant;
 
-use super::{Pool, shell};
+use super::{MIB, Pool, shell};
+
+const BLKIO: &str = "/sys/fs/cgroup/blkio";
 
 pub struct Device {
     /// Such as `loop3`.
@@ -13,6 +16,10 @@ pub struct Device {
 }
 
 impl Device {
+    pub fn path(&self) -> String {
+        format!("/dev/{}", self.name)
+    }
+
     fn attribute(&self, name: &str) -> String {
         fs::read_to_string(format!("/sys/block/{}/{name}", self.name))
             .unwrap()
@@ -49,7 +56,7 @@ impl Device {
         );
         let script = script
             .replace("POINT", self.point.to_str().unwrap())
-            .replace("DEVICE", &format!("/dev/{}", self.name));
+            .replace("DEVICE", &self.path());
         shell("/".as_ref(), &script);
     }
 }
@@ -63,9 +70,14 @@ pub struct Lab {
 
 impl Lab {
     pub fn new(sizes_mib: &[usize]) -> Lab {
+        Lab::inside(&std::env::temp_dir(), sizes_mib).formatted()
+    }
+
+    /// Blank devices, whose images are in this directory.
+    pub fn inside(parent: &Path, sizes_mib: &[usize]) -> Lab {
         let folder = tempfile::Builder::new()
             .prefix("regenfs-lab-")
-            .tempdir()
+            .tempdir_in(parent)
             .unwrap();
         let mut lab = Lab {
             devices: Vec::new(),
@@ -83,13 +95,20 @@ impl Lab {
                 name,
                 point: root.join(at.to_string()),
             });
-            let options = "-q -b 4096 -m0 -E nodiscard,lazy_itable_init=0,lazy_journal_init=0";
-            shell(
-                root,
-                &format!("mkfs.ext4 {options} {device}; mount {device} {at}"),
-            );
         }
         lab
+    }
+
+    pub fn formatted(self) -> Lab {
+        let options = "-q -b 4096 -m0 -E nodiscard,lazy_itable_init=0,lazy_journal_init=0";
+        for device in &self.devices {
+            let (path, point) = (device.path(), device.point.display());
+            shell(
+                self.folder.path(),
+                &format!("mkfs.ext4 {options} {path}; mount {path} {point}"),
+            );
+        }
+        self
     }
 
     /// A pool with a directory on each device.
@@ -107,10 +126,30 @@ impl Lab {
         self.devices.iter().map(Device::bytes_read).sum()
     }
 
+    pub fn can_throttle() -> bool {
+        Path::new(BLKIO).exists()
+    }
+
+    /// The MB/s that one throttled device gives a plain `"write"`, or a `"read"` of what that wrote.
+    pub fn speed(&self, device: usize, direction: &str, bytes: usize) -> f64 {
+        let ends = match direction {
+            "write" => "if=/dev/zero of=POINT/probe oflag=direct conv=fsync",
+            _ => "if=POINT/probe of=/dev/null iflag=direct",
+        };
+        let (cgroup, count, started) = (
+            self.cgroup.as_ref().unwrap().display(),
+            bytes / MIB,
+            Instant::now(),
+        );
+        self.devices[device].run(&format!(
+            "echo $$ > {cgroup}/cgroup.procs; dd {ends} bs=1M count={count}"
+        ));
+        bytes as f64 / 1e6 / started.elapsed().as_secs_f64()
+    }
+
     /// Limits each device for the pool's commands from now on.
     pub fn throttle(&mut self, pool: &mut Pool, bytes_per_second: u64) {
-        let cgroup =
-            PathBuf::from("/sys/fs/cgroup/blkio").join(self.folder.path().file_name().unwrap());
+        let cgroup = Path::new(BLKIO).join(self.folder.path().file_name().unwrap());
         fs::create_dir_all(&cgroup).unwrap();
         (self.cgroup, pool.cgroup) = (Some(cgroup.clone()), Some(cgroup.clone()));
         for device in 0..self.devices.len() {

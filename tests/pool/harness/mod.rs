@@ -68,9 +68,13 @@ pub fn scale(variable: &str, usual: usize) -> usize {
 impl Pool {
     /// Only the directory, with a mount point in it.
     pub fn blank() -> Pool {
+        Pool::inside(&std::env::temp_dir())
+    }
+
+    pub fn inside(parent: &Path) -> Pool {
         let folder = tempfile::Builder::new()
             .prefix("regenfs-test-")
-            .tempdir()
+            .tempdir_in(parent)
             .unwrap();
         fs::set_permissions(folder.path(), fs::Permissions::from_mode(0o755)).unwrap();
         let mnt = folder.path().canonicalize().unwrap().join("mnt");

@@ -1,0 +1,112 @@
+//! What the filesystems under test keep their bytes on.
+
+use std::path::{Path, PathBuf};
+
+use rustix::mount::{MountFlags, UnmountFlags};
+use tempfile::TempDir;
+
+use crate::common::harness::lab::Lab;
+use crate::common::harness::{files, shell};
+
+pub const DISKS: usize = 6;
+pub const DEVICE_MIB: usize = 2048;
+const SMALL_FILES: u64 = 5000;
+
+/// btrfs needs block devices, so it always has loop devices whose images are in the store.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Kind {
+    /// Directories on the filesystem of `TMPDIR`.
+    Disk,
+    /// Directories in memory, which leaves only the cost in processor time.
+    Tmpfs,
+    /// ext4 on loop devices, so that every filesystem pays for those.
+    Loops,
+}
+
+pub struct Store {
+    kind: Kind,
+    folder: TempDir,
+    /// A tar archive of small files.
+    pub archive: Vec<u8>,
+}
+
+/// Directories that stand for disks.
+pub struct Disks {
+    pub paths: Vec<PathBuf>,
+    _lab: Option<Lab>,
+    _folder: TempDir,
+}
+
+pub fn require_loop_devices() -> Result<(), String> {
+    match Path::new("/dev/loop-control").exists() {
+        true => Ok(()),
+        false => Err("there are no loop devices".to_owned()),
+    }
+}
+
+impl Store {
+    pub fn new(kind: Kind) -> Result<Store, String> {
+        let folder = tempfile::tempdir().unwrap();
+        match kind {
+            Kind::Tmpfs => rustix::mount::mount(
+                "tmpfs",
+                folder.path(),
+                "tmpfs",
+                MountFlags::empty(),
+                c"size=10G",
+            )
+            .map_err(|error| format!("a tmpfs cannot be mounted: {error}"))?,
+            Kind::Loops => require_loop_devices()?,
+            Kind::Disk => {}
+        }
+        Ok(Store {
+            kind,
+            folder,
+            archive: archive(),
+        })
+    }
+
+    pub fn path(&self) -> &Path {
+        self.folder.path()
+    }
+
+    pub fn disks(&self, count: usize) -> Disks {
+        let folder = tempfile::tempdir_in(self.path()).unwrap();
+        let lab = (self.kind == Kind::Loops)
+            .then(|| Lab::inside(folder.path(), &vec![DEVICE_MIB; count]).formatted());
+        let make = |disk: usize| {
+            let parent = lab
+                .as_ref()
+                .map_or(folder.path(), |lab| &lab.devices[disk].point);
+            let path = parent.join(format!("disk{disk}"));
+            std::fs::create_dir(&path).unwrap();
+            path
+        };
+        Disks {
+            paths: (0..count).map(make).collect(),
+            _lab: lab,
+            _folder: folder,
+        }
+    }
+}
+
+impl Drop for Store {
+    fn drop(&mut self) {
+        if self.kind == Kind::Tmpfs {
+            let _ = rustix::mount::unmount(self.path(), UnmountFlags::DETACH);
+        }
+    }
+}
+
+/// Files of up to 16 KiB, a hundred to a directory.
+fn archive() -> Vec<u8> {
+    let (folder, mut random) = (tempfile::tempdir().unwrap(), fastrand::Rng::with_seed(1));
+    for number in 0..SMALL_FILES {
+        let parent = folder.path().join(format!("tree/folder{}", number / 100));
+        std::fs::create_dir_all(&parent).unwrap();
+        let contents = files::bytes(number, random.usize(1..16 << 10));
+        std::fs::write(parent.join(format!("file{number}.c")), contents).unwrap();
+    }
+    shell(folder.path(), "tar -cf tree.tar tree");
+    std::fs::read(folder.path().join("tree.tar")).unwrap()
+}

@@ -1,0 +1,140 @@
+//! Many files, and many writers.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use crate::common::harness::{MIB, Pool, files, scale};
+use crate::common::{drop_caches, median, seconds, write_in_order};
+
+const FILES_PER_FOLDER: usize = 1000;
+const FILE_BYTES: usize = 1024;
+/// The rate of creation is taken over this many files.
+const STRETCH: usize = 100_000;
+const WRITERS: usize = 64;
+const WRITTEN_BYTES: usize = 2048 * MIB;
+
+fn folder(pool: &Pool, number: usize) -> PathBuf {
+    pool.mnt.join(format!("folder{number}"))
+}
+
+fn bytes_below(folder: &Path) -> u64 {
+    let size = |path: PathBuf| path.metadata().map_or(0, |it| it.len());
+    files::below(folder).into_iter().map(size).sum()
+}
+
+fn report(pool: &Pool, what: &str, time: f64) {
+    let peak = pool.peak_memory_bytes() / MIB as u64;
+    println!("  {what:28} {time:7.1} s {peak:5} MiB");
+}
+
+/// Returns the files made each second.
+fn make(pool: &Pool, first: usize) -> f64 {
+    let contents = files::bytes(1, FILE_BYTES);
+    let time = seconds(|| {
+        for number in first..first + STRETCH {
+            let parent = folder(pool, number / FILES_PER_FOLDER);
+            if number % FILES_PER_FOLDER == 0 {
+                fs::create_dir(&parent).unwrap();
+            }
+            fs::write(parent.join(format!("file{number}")), &contents).unwrap();
+        }
+        pool.ok("sync POOL");
+    });
+    STRETCH as f64 / time
+}
+
+fn walk(folder: &Path) -> usize {
+    let count = |entry: std::io::Result<fs::DirEntry>| {
+        let entry = entry.unwrap();
+        match entry.metadata().unwrap() {
+            seen if seen.is_dir() => walk(&entry.path()),
+            seen => usize::from(seen.len() == FILE_BYTES as u64),
+        }
+    };
+    fs::read_dir(folder).unwrap().map(count).sum()
+}
+
+fn mount(pool: &mut Pool, after: &str) {
+    drop_caches();
+    let time = seconds(|| drop(pool.mount("")));
+    report(pool, &format!("mount after {after}"), time);
+}
+
+/// `FILES` sets how many, as a multiple of 100,000.
+pub fn files() {
+    let (count, mut pool) = (scale("FILES", 1_000_000), Pool::mounted(6, ""));
+    println!("  {count} files of 1 KiB: time, and the daemon's peak memory since it started");
+    let rates: Vec<f64> = (0..count)
+        .step_by(STRETCH)
+        .map(|first| make(&pool, first))
+        .collect();
+    report(
+        &pool,
+        "create",
+        rates.iter().map(|rate| STRETCH as f64 / rate).sum(),
+    );
+    let (first, last) = (rates[0], rates[rates.len() - 1]);
+    println!(
+        "    {first:.0} a second at first and {last:.0} at last, which is {:.2} of that",
+        last / first
+    );
+    drop_caches();
+    report(
+        &pool,
+        "walk",
+        seconds(|| assert_eq!(walk(&pool.mnt), count)),
+    );
+    fs::write(pool.mnt.join("last"), "").unwrap();
+    pool.ok("sync POOL");
+    pool.kill();
+    mount(&mut pool, "kill -9");
+    println!("  {:28} {:7.1} s", "unmount", seconds(|| pool.unmount()));
+    let on_disks: u64 = (0..6)
+        .map(|disk| bytes_below(&pool.disk(disk).join("checkpoint")))
+        .sum();
+    let index = bytes_below(&pool.path("index"));
+    println!(
+        "    for each file, {} bytes of index, and {} of checkpoint in all its copies",
+        index / count as u64,
+        on_disks / count as u64
+    );
+    mount(&mut pool, "a clean stop");
+    pool.unmount();
+    fs::remove_dir_all(pool.path("index")).unwrap();
+    mount(&mut pool, "losing the index");
+    let delete = seconds(|| {
+        (0..count / FILES_PER_FOLDER)
+            .for_each(|number| fs::remove_dir_all(folder(&pool, number)).unwrap());
+        pool.ok("sync POOL");
+    });
+    report(&pool, "delete", delete);
+}
+
+/// MB/s of all together, and the daemon's peak memory in MiB.
+fn write_together(writers: usize) -> (f64, f64) {
+    let pool = Pool::mounted(6, "");
+    drop_caches();
+    let time = seconds(|| {
+        std::thread::scope(|scope| {
+            for path in (0..writers).map(|writer| pool.mnt.join(format!("file{writer}"))) {
+                scope.spawn(move || write_in_order(&path, WRITTEN_BYTES / writers));
+            }
+        });
+    });
+    (
+        WRITTEN_BYTES as f64 / 1e6 / time,
+        pool.peak_memory_bytes() as f64 / MIB as f64,
+    )
+}
+
+pub fn writers() {
+    let rounds: Vec<[(f64, f64); 2]> = (0..3).map(|_| [1, WRITERS].map(write_together)).collect();
+    let speed = |at: usize| median(rounds.iter().map(|round| round[at].0).collect());
+    for (at, writers) in [1, WRITERS].into_iter().enumerate() {
+        let peak = rounds.iter().map(|round| round[at].1).fold(0.0, f64::max);
+        let (speed, ratio) = (speed(at), speed(at) / speed(0));
+        println!(
+            "  {writers:2} at once: {speed:.0} MB/s, {ratio:.2} of one; at most {peak:.0} MiB"
+        );
+    }
+}
