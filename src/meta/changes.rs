@@ -3,6 +3,8 @@
 use std::collections::BTreeMap;
 use std::iter::Peekable;
 
+use serde_bytes::{ByteBuf, Bytes};
+
 use crate::error::Result;
 
 /// A key with its new value, or with `None` where it is deleted.
@@ -10,6 +12,24 @@ pub(super) type Change = (Vec<u8>, Option<Vec<u8>>);
 pub(super) type Changes = BTreeMap<Vec<u8>, Option<Vec<u8>>>;
 /// Changes in key order.
 pub(super) type Source<'a> = Box<dyn Iterator<Item = Result<Change>> + 'a>;
+
+/// Changes as they are read from the log. The same bytes as a list of [`Change`], only faster.
+pub(super) type Stored = Vec<(ByteBuf, Option<ByteBuf>)>;
+
+pub(super) fn to_stored<'a>(
+    changes: impl IntoIterator<Item = (&'a Vec<u8>, &'a Option<Vec<u8>>)>,
+) -> Vec<(&'a Bytes, Option<&'a Bytes>)> {
+    changes
+        .into_iter()
+        .map(|(key, value)| (Bytes::new(key), value.as_deref().map(Bytes::new)))
+        .collect()
+}
+
+pub(super) fn from_stored(stored: Stored) -> impl Iterator<Item = Change> {
+    stored
+        .into_iter()
+        .map(|(key, value)| (key.into_vec(), value.map(ByteBuf::into_vec)))
+}
 
 pub(super) fn size_of(key: &[u8], value: &Option<Vec<u8>>) -> usize {
     key.len() + value.as_ref().map_or(0, Vec::len)

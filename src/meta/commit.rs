@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use parking_lot::MutexGuard;
+
 use super::changes;
 use super::log::Rotation;
 use super::{Backlog, Store, Txn};
@@ -14,6 +16,8 @@ const CHANGE_OVERHEAD_BYTES: usize = 96;
 const MAX_LAZY_BYTES: usize = 4 << 20;
 /// Changes are refused while this many cannot be put into the index.
 const MAX_UNAPPLIED: usize = 200_000;
+/// Commits leave up to this much for later, so that a small `fsync` does not wait for the index.
+const MAX_DEFERRED_BYTES: usize = 1 << 20;
 /// The most metadata that a clean stop merges. Larger merges wait for the next mount.
 const MAX_CLOSING_MERGE_BYTES: u64 = 32 << 20;
 
@@ -90,7 +94,7 @@ impl Store {
     /// Makes every change so far durable. `until_frozen` is dropped as soon as it is settled
     /// which changes those are. After a failure they are still there for the next attempt.
     pub(crate) fn commit(&self, until_frozen: impl Sized) -> Result<()> {
-        let _committing = self.committing.lock();
+        let committing = self.committing.lock();
         let mut view = self.view.lock();
         if view.backlog.times.is_none() {
             return Ok(());
@@ -125,20 +129,42 @@ impl Store {
         } else {
             Arc::make_mut(&mut view.unapplied).extend(Arc::unwrap_or_clone(changes));
         }
-        let (index, unapplied) = (view.index.clone(), view.unapplied.clone());
+        view.unapplied_bytes += backlog.bytes;
+        view.committed_sequence = position.sequence;
+        let is_due = view.unapplied_bytes > MAX_DEFERRED_BYTES;
         drop((view, retired));
-
-        // The commit stands whatever becomes of the index.
-        if !index.is_broken() {
-            let applied = unapplied
-                .iter()
-                .try_for_each(|(key, value)| index.set(key, value.as_deref()));
-            match applied.and_then(|()| index.acknowledge(position.sequence)) {
-                Ok(()) => self.view.lock().unapplied = Arc::default(),
-                Err(error) => log::error!("{error}"),
-            }
+        if is_due {
+            self.apply(&committing);
         }
         Ok(())
+    }
+
+    /// Brings the index up to date, unless a commit is under way. Call it often.
+    pub(crate) fn tend_index(&self) {
+        if let Some(committing) = self.committing.try_lock() {
+            self.apply(&committing);
+        }
+    }
+
+    /// The commits stand whatever becomes of the index.
+    pub(super) fn apply(&self, _committing: &MutexGuard<()>) {
+        let view = self.view.lock();
+        let (index, unapplied, sequence) = (
+            view.index.clone(),
+            view.unapplied.clone(),
+            view.committed_sequence,
+        );
+        drop(view);
+        if unapplied.is_empty() || index.is_broken() {
+            return;
+        }
+        match index
+            .apply(&unapplied)
+            .and_then(|()| index.acknowledge(sequence))
+        {
+            Ok(()) => self.view.lock().clear_unapplied(),
+            Err(error) => log::error!("{error}"),
+        }
     }
 
     /// Commits what is left and closes the journal, so that the checkpoint alone is the truth.
@@ -172,7 +198,8 @@ impl Store {
 
     /// Look-ups fail from then on.
     pub(crate) fn close(&self) {
-        let _committing = self.committing.lock();
+        let committing = self.committing.lock();
+        self.apply(&committing);
         let index = self.index();
         let _ = index.flush();
         index.close();

@@ -1,7 +1,7 @@
 //! One epoch's journal: a header, then one frame for each transaction, each chained to the last.
 //! All copies hold the same bytes, so any frame can be taken from any copy.
 
-use super::changes::Changes;
+use super::changes::{self, Changes, Stored};
 use crate::disk::envelope::Envelope;
 use crate::pool::{Epoch, Position};
 
@@ -38,7 +38,7 @@ fn position_after(previous: Position, frame: &[u8]) -> Position {
 
 /// A transaction's frame, and the position after it.
 pub(super) fn frame(epoch: Epoch, previous: Position, changes: &Changes) -> (Vec<u8>, Position) {
-    let frame = envelope(epoch).seal(&(previous, changes));
+    let frame = envelope(epoch).seal(&(previous, changes::to_stored(changes)));
     let position = position_after(previous, &frame);
     (frame, position)
 }
@@ -52,14 +52,14 @@ pub(super) struct Replay {
 }
 
 pub(super) fn replay(epoch: Epoch, start: Position, copies: &[Vec<u8>]) -> Replay {
-    let open = |bytes: &[u8]| envelope(epoch).open::<(Position, Changes)>(bytes).ok();
+    let open = |bytes: &[u8]| envelope(epoch).open::<(Position, Stored)>(bytes).ok();
     let header = header(epoch);
     let (mut changes, mut position, mut offset) = (Changes::new(), start, header.len());
     while let Some((more, frame)) = copies.iter().find_map(|copy| {
         let ((previous, more), length) = open(copy.get(offset..)?)?;
         (previous == position).then(|| (more, &copy[offset..offset + length]))
     }) {
-        changes.extend(more);
+        changes.extend(changes::from_stored(more));
         position = position_after(position, frame);
         offset += frame.len();
     }

@@ -8,10 +8,12 @@ mod changes;
 mod checkpoint;
 mod collect;
 mod commit;
+mod database;
 mod index;
 mod journal;
 pub(crate) mod keys;
 mod log;
+mod page;
 mod records;
 mod recovery;
 mod tally;
@@ -30,8 +32,8 @@ use crate::error::{Error, Result};
 use crate::pool::{Pool, Quorum, State};
 use crate::stripe::{Pinned, StripeId, Stripes};
 use changes::Changes;
+pub(crate) use database::panic_is_contained;
 use index::Index;
-pub(crate) use index::panic_is_contained;
 pub(crate) use records::*;
 pub(crate) use tally::{Tally, Usage};
 pub(crate) use txn::Txn;
@@ -58,6 +60,9 @@ struct View {
     committing: Arc<Changes>,
     /// Durable, but not yet in the index.
     unapplied: Arc<Changes>,
+    unapplied_bytes: usize,
+    /// The number of the last transaction among those.
+    committed_sequence: u64,
     index: Arc<Index>,
     backlog: Backlog,
     /// Encodings that open changes have dropped. Their shards stay until those are durable.
@@ -65,6 +70,12 @@ struct View {
     tally: Tally,
     /// Keys that commits have changed while the index is being verified.
     touched: Option<upkeep::KeyFilter>,
+}
+
+impl View {
+    fn clear_unapplied(&mut self) {
+        (self.unapplied, self.unapplied_bytes) = (Arc::default(), 0);
+    }
 }
 
 /// What waits to be committed.
@@ -86,6 +97,8 @@ impl Store {
             open: Changes::new(),
             committing: Arc::default(),
             unapplied: Arc::default(),
+            unapplied_bytes: 0,
+            committed_sequence: 0,
             index: Arc::new(index),
             backlog: Backlog::default(),
             retired: Vec::new(),

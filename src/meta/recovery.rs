@@ -89,9 +89,7 @@ pub(super) fn open_index(
 
 /// After a crash the index usually lacks only the last few transactions.
 fn catch_up(index: &Index, truth: &Snapshot) -> bool {
-    let apply = |(key, value): (&Vec<u8>, &Option<Vec<u8>>)| index.set(key, value.as_deref());
-    truth.recent.iter().try_for_each(apply).is_ok()
-        && matches(index, truth, |_| false).unwrap_or(false)
+    index.apply(&truth.recent).is_ok() && matches(index, truth, |_| false).unwrap_or(false)
 }
 
 /// Compares the index with the log in key order, except for keys that have changed meanwhile.
@@ -100,7 +98,7 @@ pub(super) fn matches(
     truth: &Snapshot,
     has_changed: impl Fn(&[u8]) -> bool,
 ) -> Result<bool> {
-    let mut held = index.scan(&[]);
+    let mut held = index.all();
     let mut records = truth.records();
     let (mut expected, mut found) = (records.next().transpose()?, held.next());
     loop {
@@ -134,10 +132,7 @@ pub(super) fn rebuild(folder: &Path, old: Option<&Path>, truth: &Snapshot) -> Re
 fn build(place: &Path, records: impl Iterator<Item = Result<Change>>) -> Result<Index> {
     let _ = fs::remove_dir_all(place);
     let index = Index::open(place)?;
-    for record in records {
-        let (key, value) = record?;
-        index.set(&key, value.as_deref())?;
-    }
+    index.fill(records)?;
     index.flush().map(|()| index)
 }
 
@@ -146,8 +141,8 @@ pub(super) fn remove_others(index: &Index) {
     for name in PLACES
         .into_iter()
         .chain([PARTIAL])
-        .filter(|name| !index.folder.ends_with(name))
+        .filter(|name| !index.folder().ends_with(name))
     {
-        let _ = fs::remove_dir_all(index.folder.with_file_name(name));
+        let _ = fs::remove_dir_all(index.folder().with_file_name(name));
     }
 }

@@ -9,7 +9,7 @@ use super::View;
 use super::changes::{self, Changes};
 use super::keys::{self, Key};
 use super::records::Stripe;
-use crate::error::{Error, Result, fail};
+use crate::error::{Result, fail};
 use crate::stripe::StripeId;
 
 /// Leads every value, so that a later release can change one kind of record without the rest.
@@ -47,12 +47,7 @@ impl<'a> Txn<'a> {
     fn decode<T: DeserializeOwned>(&self, value: &[u8]) -> Result<T> {
         let body = value.strip_prefix(&[RECORD_VERSION]);
         body.and_then(|body| postcard::from_bytes(body).ok())
-            .ok_or_else(|| {
-                self.view.index.condemn();
-                Error::Failed(
-                    "a record in the index cannot be decoded; it will be rebuilt".to_owned(),
-                )
-            })
+            .ok_or_else(|| self.view.index.garbled())
     }
 
     pub(crate) fn get<T: DeserializeOwned>(&self, key: &Key<T>) -> Result<Option<T>> {

@@ -158,6 +158,7 @@ impl Store {
         }
         let runs_in_use = self.log.runs_in_use.lock();
         let committing = self.committing.lock();
+        self.apply(&committing);
         let (truth, index) = (self.log.snapshot(&runs_in_use), self.index());
         self.view.lock().touched = Some(KeyFilter(vec![0; KeyFilter::WORDS]));
         drop(committing);
@@ -201,10 +202,14 @@ impl Store {
             old.close();
             view
         });
-        let index =
-            Arc::new(self.note_loss(recovery::rebuild(&self.folder, Some(&old.folder), &truth))?);
+        let index = Arc::new(self.note_loss(recovery::rebuild(
+            &self.folder,
+            Some(old.folder()),
+            &truth,
+        ))?);
         let mut view = held.unwrap_or_else(|| self.view.lock());
-        (view.index, view.unapplied) = (index.clone(), Arc::default());
+        view.index = index.clone();
+        view.clear_unapplied();
         drop((view, old));
         recovery::remove_others(&index);
         self.recount()

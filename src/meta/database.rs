@@ -1,0 +1,122 @@
+//! sled, with its panics contained. This is the only file that names it.
+
+use std::cell::Cell;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use parking_lot::RwLock;
+
+use crate::error::{Errno, Error, Result};
+use crate::text;
+
+const CACHE_BYTES: u64 = 24 << 20;
+const LOCK_ATTEMPTS: usize = 50;
+
+pub(super) type Stored = sled::IVec;
+
+thread_local! {
+    static IS_IN_SLED: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Whether a panic on this thread is sled's, and so only a reason to rebuild the index.
+pub(crate) fn panic_is_contained() -> bool {
+    let is_sleds_own = |name: &str| name.starts_with("sled") || name == "log flusher";
+    IS_IN_SLED.get() || std::thread::current().name().is_some_and(is_sleds_own)
+}
+
+/// sled panics on some damaged files.
+fn contain<T>(folder: &Path, call: impl FnOnce() -> sled::Result<T>) -> Result<T> {
+    IS_IN_SLED.set(true);
+    let outcome = catch_unwind(AssertUnwindSafe(call));
+    IS_IN_SLED.set(false);
+    let problem = match outcome {
+        Ok(Ok(value)) => return Ok(value),
+        Ok(Err(error)) => error.to_string(),
+        Err(_) => "it is damaged".to_owned(),
+    };
+    Err(Error::Failed(format!(
+        "the index in {} failed ({problem}); nothing is lost, but check that its drive is sound and has room",
+        text::path(folder)
+    )))
+}
+
+pub(super) struct Database {
+    /// `None` once it is closed.
+    database: RwLock<Option<sled::Db>>,
+    pub folder: PathBuf,
+    is_broken: AtomicBool,
+}
+
+impl Database {
+    pub(super) fn open(folder: &Path) -> Result<Database> {
+        let config = sled::Config::new().path(folder).cache_capacity(CACHE_BYTES);
+        let database = contain(folder, || {
+            // The lock of a database that was just closed can linger.
+            for _ in 0..LOCK_ATTEMPTS {
+                match config.open() {
+                    Err(error) if error.to_string().contains("could not acquire lock") => {
+                        std::thread::sleep(Duration::from_millis(20));
+                    }
+                    other => return other,
+                }
+            }
+            config.open()
+        })?;
+        Ok(Database {
+            database: RwLock::new(Some(database)),
+            folder: folder.to_owned(),
+            is_broken: AtomicBool::new(false),
+        })
+    }
+
+    fn call<T>(&self, call: impl FnOnce(&sled::Db) -> sled::Result<T>) -> Result<T> {
+        let database = self.database.read();
+        let database = database.as_ref().ok_or(Errno::SHUTDOWN)?;
+        contain(&self.folder, || call(database)).inspect_err(|_| self.condemn())
+    }
+
+    pub(super) fn condemn(&self) {
+        self.is_broken.store(true, Ordering::Relaxed);
+    }
+
+    pub(super) fn is_broken(&self) -> bool {
+        self.is_broken.load(Ordering::Relaxed)
+    }
+
+    pub(super) fn get(&self, key: &[u8]) -> Result<Option<Stored>> {
+        self.call(|database| database.get(key))
+    }
+
+    /// The first key from `start` on, and its value.
+    pub(super) fn seek(&self, start: &[u8]) -> Result<Option<(Stored, Stored)>> {
+        self.call(|database| database.range(start..).next().transpose())
+    }
+
+    pub(super) fn set(&self, key: &[u8], value: Option<&[u8]>) -> Result<()> {
+        let set = |database: &sled::Db| match value {
+            Some(value) => database.insert(key, value),
+            None => database.remove(key),
+        };
+        self.call(set).map(drop)
+    }
+
+    pub(super) fn flush(&self) -> Result<()> {
+        self.call(|database| database.flush()).map(drop)
+    }
+
+    pub(super) fn close(&self) {
+        let database = self.database.write().take();
+        let _ = contain(&self.folder, || {
+            drop(database);
+            Ok(())
+        });
+    }
+}
+
+impl Drop for Database {
+    fn drop(&mut self) {
+        self.close();
+    }
+}
