@@ -25,6 +25,9 @@ const MAX_CLIENTS: usize = 64;
 /// A client that neither speaks nor listens for this long is dropped.
 const CLIENT_TIMEOUT: Duration = Duration::from_secs(30);
 
+/// A daemon that has stopped cannot exit while one of its threads hangs in a disk.
+const EXIT_TIMEOUT: Duration = Duration::from_secs(3);
+
 #[derive(Serialize, Deserialize)]
 enum Message {
     Progress(JobStatus),
@@ -171,6 +174,7 @@ pub(crate) fn ask(
         match serde_json::from_str(&line) {
             Ok(Message::Progress(status)) => drop(progress(status)),
             Ok(Message::Reply(reply)) => {
+                let _ = stream.set_read_timeout(Some(EXIT_TIMEOUT));
                 lines.for_each(drop);
                 return Ok(Some(reply));
             }

@@ -30,6 +30,7 @@ use crate::text;
 
 const TEND_INTERVAL: Duration = Duration::from_millis(100);
 const WATCH_INTERVAL: Duration = Duration::from_millis(500);
+const IDLE_MEMORY_TIME: Duration = Duration::from_secs(10);
 /// A pool that could not be made writable is tried again this often.
 const BEGIN_RETRY: Duration = Duration::from_secs(5);
 
@@ -168,6 +169,7 @@ impl Service {
     fn watch(&self, stopped: &Receiver<()>) {
         let (mut schedule, mut complaint) = (Schedule::default(), Complaint::default());
         let (host, mut begin_at) = (&self.fs.store.pool().host, BEGIN_RETRY);
+        let mut release_at = IDLE_MEMORY_TIME;
         let mut events = events::Events::new(&self.file.on_event);
         let mut turn = || {
             self.fs
@@ -176,6 +178,10 @@ impl Service {
                 .helpers()
                 .iter()
                 .for_each(Helper::tend);
+            if host.uptime() >= release_at {
+                release_at = host.uptime() + IDLE_MEMORY_TIME;
+                crate::disk::release_idle_memory();
+            }
             schedule.watch(&self.jobs)?;
             if !self.mode.is_daemon {
                 return Ok(());
@@ -220,6 +226,7 @@ impl Service {
 
         let stopped = self.fs.stop();
         self.fs.store.close();
+        self.fs.store.pool().release();
         stopped
     }
 }

@@ -64,6 +64,7 @@ pub(crate) fn serve(
     mut options: MountOptions,
     on_ready: impl FnOnce(&Service),
 ) -> Result<bool> {
+    crate::disk::tune_allocator();
     let point = prepare(&file, point)?;
     let mode = Mode {
         may_write: !options.is_read_only,

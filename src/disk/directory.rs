@@ -4,9 +4,9 @@
 //! us never turns into writes to the empty mount point.
 
 use std::fs::File;
-use std::io::{self, ErrorKind, IoSlice, Read, Seek, SeekFrom, Write};
-use std::num::NonZeroU64;
-use std::os::unix::fs::{FileExt, MetadataExt};
+use std::io::{self, ErrorKind, Read, Seek, SeekFrom, Write};
+
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
 
@@ -14,7 +14,7 @@ use rustix::fs::{self as sys, Advice, AtFlags, FlockOperation, Mode, OFlags};
 use rustix::io::Errno;
 
 use super::durable::{Durable, Files};
-use super::{Disk, LABEL, SHARDS, Space, is_full};
+use super::{Disk, LABEL, SHARDS, Space, is_full, transfer};
 
 const LOCK: &str = "lock";
 /// An empty file that owns blocks. They are given up when something else has filled the drive,
@@ -22,7 +22,6 @@ const LOCK: &str = "lock";
 const BALLAST: &str = "ballast";
 const BALLAST_BYTES: u64 = 12 << 20;
 const MAX_LABEL_BYTES: u64 = 4 << 20;
-const PAGE_BYTES: u64 = 4096;
 
 pub(super) struct DirectoryDisk {
     path: PathBuf,
@@ -63,8 +62,8 @@ impl DirectoryDisk {
         Ok(())
     }
 
-    fn replace(&self, name: &str, parts: &[IoSlice<'_>]) -> io::Result<()> {
-        let file = self.durable.put(self, name, parts)?;
+    fn replace(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
+        let file = self.durable.put(self, name, bytes)?;
         // sshfs ignores the sync of a folder. On a journaling filesystem behind it, a sync of the
         // renamed file commits its name as well.
         if sys::fstatfs(&file)?.f_type == libc::FUSE_SUPER_MAGIC {
@@ -107,19 +106,8 @@ impl Files for DirectoryDisk {
         file.seek(SeekFrom::End(0)).map(|length| (file, length))
     }
 
-    fn write(&self, file: &mut File, parts: &[IoSlice<'_>]) -> io::Result<()> {
-        let mut parts = parts.to_vec();
-        let mut rest = &mut parts[..];
-        IoSlice::advance_slices(&mut rest, 0);
-        while !rest.is_empty() {
-            match file.write_vectored(rest) {
-                Ok(0) => return Err(ErrorKind::WriteZero.into()),
-                Ok(count) => IoSlice::advance_slices(&mut rest, count),
-                Err(error) if error.kind() == ErrorKind::Interrupted => {}
-                Err(error) => return Err(error),
-            }
-        }
-        Ok(())
+    fn write(&self, file: &mut File, bytes: &[u8]) -> io::Result<()> {
+        transfer::write(file, bytes)
     }
 
     fn sync(&self, file: &File) -> io::Result<()> {
@@ -140,17 +128,17 @@ impl Files for DirectoryDisk {
 
 impl Disk for DirectoryDisk {
     fn claim(&self, label: &[u8]) -> io::Result<()> {
-        self.replace(LABEL, &[IoSlice::new(label)])
+        self.replace(LABEL, label)
     }
 
-    fn put(&self, name: &str, parts: &[IoSlice<'_>]) -> io::Result<()> {
+    fn put(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
         self.size(LABEL)?;
-        match self.replace(name, parts) {
+        match self.replace(name, bytes) {
             Err(error) if is_full(&error) && !name.starts_with(SHARDS) => {
                 self.delete(BALLAST)?;
                 // Freed blocks can be used only once that is on the medium.
                 self.sync_folder("")?;
-                self.replace(name, parts)
+                self.replace(name, bytes)
             }
             Ok(()) if name == LABEL => {
                 let _ = self.take_ballast();
@@ -165,27 +153,7 @@ impl Disk for DirectoryDisk {
     }
 
     fn read(&self, name: &str, offset: u64, into: &mut [u8]) -> io::Result<usize> {
-        let file = self.open(name, OFlags::RDONLY)?;
-        let first_page = offset / PAGE_BYTES * PAGE_BYTES;
-        let end = (offset + into.len() as u64).next_multiple_of(PAGE_BYTES);
-        let forget = || {
-            let length = NonZeroU64::new(end - first_page);
-            let _ = sys::fadvise(&file, first_page, length, Advice::DontNeed);
-        };
-        // The kernel's readahead would fetch the runs that a repair skips.
-        let _ = sys::fadvise(&file, 0, None, Advice::Random);
-        forget();
-        let mut filled = 0;
-        while filled < into.len() {
-            match file.read_at(&mut into[filled..], offset + filled as u64) {
-                Ok(0) => break,
-                Ok(count) => filled += count,
-                Err(error) if error.kind() == ErrorKind::Interrupted => {}
-                Err(error) => return Err(error),
-            }
-        }
-        forget();
-        Ok(filled)
+        transfer::read(&self.open(name, OFlags::RDONLY)?, offset, into)
     }
 
     fn label(&self) -> io::Result<Vec<u8>> {
@@ -253,6 +221,13 @@ impl Disk for DirectoryDisk {
         let _ = file.write_all(format!("process {:<12}\n", std::process::id()).as_bytes());
         self.lock.get_or_init(|| file);
         Ok(())
+    }
+
+    fn unlock(&self) {
+        let _ = self
+            .lock
+            .get()
+            .map(|file| sys::flock(file, FlockOperation::Unlock));
     }
 }
 

@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::pace::Pace;
-use super::{Disk, Host, Space};
+use super::{Disk, Host, PAGE_BYTES, Space};
 use crate::text;
 
 const QUEUE_LENGTH: usize = 4096;
@@ -29,11 +29,14 @@ pub(crate) enum Lane {
     Write,
     Metadata,
     Background,
+    /// A read with no queue. The caller must have someone ready to take over if it hangs.
+    Caller,
 }
 
 impl Lane {
     fn threads(self) -> usize {
         match self {
+            Lane::Caller => 0,
             Lane::Read => 4,
             Lane::Readahead | Lane::Write | Lane::Metadata | Lane::Background => 2,
         }
@@ -132,7 +135,7 @@ impl Drive {
             drop(drive);
             let _ = answer.send(result);
         });
-        if !self.host.has_threads() {
+        if lane == Lane::Caller || !self.host.has_threads() {
             call();
             return pending;
         }
@@ -168,7 +171,7 @@ impl Drive {
             let started = self.host.uptime();
             let read = disk.read(name, offset, into);
             // Nobody is waiting for readahead yet.
-            if lane == Lane::Read {
+            if lane != Lane::Readahead {
                 let now = self.host.uptime();
                 self.health.lock().pace.note_foreground(now, now - started);
             }
@@ -180,7 +183,7 @@ impl Drive {
             let (started, at) = (self.host.uptime(), offset + filled as u64);
             let piece = self.health.lock().pace.piece_bytes(started);
             // Pieces end on page boundaries, so that no page is read twice.
-            let end = into.len().min(filled + piece - (at % 4096) as usize);
+            let end = into.len().min(filled + piece - at as usize % PAGE_BYTES);
             filled += disk.read(name, at, &mut into[filled..end])?;
             if filled < end {
                 break;
@@ -204,7 +207,7 @@ impl Drive {
 
     /// How long the slowest read now under way has taken.
     pub(crate) fn read_delay(&self) -> Duration {
-        self.longest_call(|lane| matches!(lane, Lane::Read | Lane::Readahead))
+        self.longest_call(|lane| matches!(lane, Lane::Caller | Lane::Read | Lane::Readahead))
     }
 
     fn longest_call(&self, counts: impl Fn(Lane) -> bool) -> Duration {
@@ -218,6 +221,21 @@ impl Drive {
 
     pub(crate) fn is_idle(&self) -> bool {
         self.health.lock().calls.is_empty()
+    }
+
+    /// Gives up the disk's lock, unless a write may still land on it. That too may hang, so it
+    /// runs apart, and the channel closes when it is done.
+    pub(crate) fn release(&self) -> Receiver<()> {
+        let (running, done) = crossbeam_channel::bounded(0);
+        let is_write = |(lane, _): &(Lane, _)| matches!(lane, Lane::Write | Lane::Metadata);
+        if !self.health.lock().calls.values().any(is_write) {
+            let disk = self.disk.clone();
+            let _ = std::thread::Builder::new().spawn(move || {
+                disk.unlock();
+                drop(running);
+            });
+        }
+        done
     }
 
     /// Stops writes to the drive. It is still read when nothing else will do.

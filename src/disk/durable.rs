@@ -2,7 +2,7 @@
 //! both go through here, so the simulator tests this and not a copy of it.
 
 use std::collections::HashSet;
-use std::io::{self, IoSlice};
+use std::io;
 
 use parking_lot::Mutex;
 
@@ -21,7 +21,7 @@ pub(crate) trait Files {
     /// An existing file, and its length.
     fn open_to_append(&self, name: &str) -> io::Result<(Self::File, u64)>;
     /// Adds to the file's end.
-    fn write(&self, file: &mut Self::File, parts: &[IoSlice<'_>]) -> io::Result<()>;
+    fn write(&self, file: &mut Self::File, bytes: &[u8]) -> io::Result<()>;
     fn sync(&self, file: &Self::File) -> io::Result<()>;
     fn rename(&self, from: &str, to: &str) -> io::Result<()>;
     fn remove(&self, name: &str) -> io::Result<()>;
@@ -35,17 +35,12 @@ pub(crate) struct Durable {
 
 impl Durable {
     /// Returns the file, still open.
-    pub(crate) fn put<F: Files>(
-        &self,
-        files: &F,
-        name: &str,
-        parts: &[IoSlice<'_>],
-    ) -> io::Result<F::File> {
+    pub(crate) fn put<F: Files>(&self, files: &F, name: &str, bytes: &[u8]) -> io::Result<F::File> {
         self.make_folder(files, parent_of(name))?;
         let unfinished = format!("{name}{UNFINISHED}");
         let mut file = files.create(&unfinished)?;
         if let Err(error) = files
-            .write(&mut file, parts)
+            .write(&mut file, bytes)
             .and_then(|()| files.sync(&file))
         {
             let _ = files.remove(&unfinished);
@@ -66,7 +61,7 @@ impl Durable {
         if length != offset {
             return Err(io::Error::other(format!("{name} was changed from outside")));
         }
-        files.write(&mut file, &[IoSlice::new(bytes)])?;
+        files.write(&mut file, bytes)?;
         files.sync(&file)
     }
 

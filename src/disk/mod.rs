@@ -5,12 +5,15 @@ mod drive;
 pub(crate) mod durable;
 pub(crate) mod envelope;
 mod host;
+mod memory;
 mod pace;
+mod transfer;
 
-use std::io::{self, IoSlice};
+use std::io;
 
 pub(crate) use drive::{Drive, ErrorCounts, Lane, Pending};
 pub(crate) use host::{Host, RealHost};
+pub(crate) use memory::{Aligned, PAGE_BYTES, release_idle_memory, tune_allocator};
 pub(crate) use pace::lower_priority;
 
 /// The object that makes a directory a disk of a pool.
@@ -27,13 +30,14 @@ pub(crate) trait Disk: Send + Sync {
 
     /// Creates or replaces an object. On success it is durable; after a crash the name holds the
     /// old bytes or the new. Fails on a disk that has no label.
-    fn put(&self, name: &str, parts: &[IoSlice<'_>]) -> io::Result<()>;
+    fn put(&self, name: &str, bytes: &[u8]) -> io::Result<()>;
 
     /// Durably extends an object that is exactly `offset` bytes long. A crash may leave any part
     /// of the new bytes, and leaves the earlier ones alone.
     fn append(&self, name: &str, offset: u64, bytes: &[u8]) -> io::Result<()>;
 
     /// Fills `into` from the medium, with no readahead. Returns less only at the object's end.
+    /// Whole pages of [`Aligned`] memory are the fastest, here and in `put`.
     fn read(&self, name: &str, offset: u64, into: &mut [u8]) -> io::Result<usize>;
 
     /// The label now found at the disk's address, which may no longer be this disk's.
@@ -53,6 +57,8 @@ pub(crate) trait Disk: Send + Sync {
     /// Takes the disk for this process until it is dropped. Fails with `WouldBlock`, and a
     /// message that names the holder, if another has it.
     fn lock(&self) -> io::Result<()>;
+
+    fn unlock(&self);
 }
 
 impl dyn Disk + '_ {

@@ -340,12 +340,12 @@ fn mark_lost_ranges(txn: &mut Txn, ino: Ino, mut inode: Inode) -> Result<()> {
                 txn,
                 ino,
                 map,
-                Extent {
+                [Extent {
                     offset,
                     length,
                     stripe: LOST_STRIPE,
                     stripe_offset: 0,
-                },
+                }],
             )?;
         }
     }

@@ -27,6 +27,12 @@ impl Deref for Piece {
     }
 }
 
+impl AsRef<[u8]> for Piece {
+    fn as_ref(&self) -> &[u8] {
+        self
+    }
+}
+
 impl From<Vec<u8>> for Piece {
     fn from(bytes: Vec<u8>) -> Piece {
         Piece {

@@ -95,28 +95,47 @@ pub(super) fn punch(
     Ok(())
 }
 
-/// Maps a range anew. The extent's stripe must already have its record.
-pub(super) fn insert(txn: &mut Txn, file: Ino, map: &mut ExtentMap, extent: Extent) -> Result<()> {
-    // Pages that it covers whole go first, or they would cut it into pieces.
-    if extent.length > 1 << 20 {
-        punch(txn, file, map, &extent.range())?;
-    }
-    let mut at = extent.offset;
-    while let Some(rest) = extent.clip(&(at..u64::MAX)) {
-        let end = if at < map.paged_until {
-            let (end, mut page) = page_at(txn, file, at)?.unwrap_or((map.paged_until, Vec::new()));
-            if let Some(part) = rest.clip(&(at..end)) {
-                replace(txn, &mut page, &mut map.mapped_bytes, part)?;
+/// Maps ranges anew. The extents are in order, and their stripes already have records.
+pub(super) fn insert(
+    txn: &mut Txn,
+    file: Ino,
+    map: &mut ExtentMap,
+    extents: impl IntoIterator<Item = Extent>,
+) -> Result<()> {
+    // The page last changed, and where it ends. The next extents are likely to be in it too.
+    let mut held: Option<(u64, Vec<Extent>)> = None;
+    let store = |txn: &mut Txn, held: Option<(u64, Vec<Extent>)>| {
+        held.into_iter()
+            .for_each(|(end, page)| store_page(txn, file, end, page));
+    };
+    for extent in extents {
+        // Pages that it covers whole go first, or they would cut it into pieces.
+        if extent.length > 1 << 20 {
+            store(txn, held.take());
+            punch(txn, file, map, &extent.range())?;
+        }
+        let mut at = extent.offset;
+        while let Some(rest) = extent.clip(&(at..u64::MAX)) {
+            store(
+                txn,
+                held.take_if(|(end, page)| at >= *end || page.len() > MAX_PAGE_EXTENTS),
+            );
+            if at >= map.paged_until {
+                replace(txn, &mut map.tail, &mut map.mapped_bytes, rest)?;
+                spill(txn, file, map);
+                break;
             }
-            store_page(txn, file, end, page);
-            end
-        } else {
-            replace(txn, &mut map.tail, &mut map.mapped_bytes, rest)?;
-            spill(txn, file, map);
-            u64::MAX
-        };
-        at = end;
+            if held.is_none() {
+                held = page_at(txn, file, at)?;
+            }
+            let (end, page) = held.get_or_insert((map.paged_until, Vec::new()));
+            if let Some(part) = rest.clip(&(at..*end)) {
+                replace(txn, page, &mut map.mapped_bytes, part)?;
+            }
+            at = *end;
+        }
     }
+    store(txn, held);
     Ok(())
 }
 

@@ -75,6 +75,7 @@ impl Filesystem {
         self.readahead.expire(now);
         self.refresh_room();
         if !self.can_change() {
+            self.store.tend_index();
             return Ok(());
         }
         let backlog = self.store.backlog();
@@ -105,6 +106,7 @@ impl Filesystem {
         if is_commit_due || bytes > EAGER_BACKLOG_BYTES || freed_bytes >= EAGER_FREED_BYTES {
             self.commit()?;
         }
+        self.store.tend_index();
         self.store.collect()?;
         flushed?;
         if times().next().is_some()
@@ -232,6 +234,7 @@ impl Filesystem {
                 };
                 let mut inode = self.inode(txn, ino)?;
                 let seen = files.attributes(ino, &inode);
+                let mut landed: Vec<Extent> = Vec::new();
                 for &(owner, stripe_offset) in file {
                     let whole = Extent {
                         offset: owner.offset,
@@ -240,13 +243,13 @@ impl Filesystem {
                         stripe_offset,
                     };
                     let left = buffer.flushing.within(whole.range());
-                    for extent in
-                        left.filter_map(|(at, piece)| whole.clip(&(at..at + piece.len() as u64)))
-                    {
-                        extents::insert(txn, ino, extents::map_of(&mut inode)?, extent)?;
-                        inode.size = inode.size.max(extent.end());
-                    }
+                    landed.extend(
+                        left.filter_map(|(at, piece)| whole.clip(&(at..at + piece.len() as u64))),
+                    );
                 }
+                landed.dedup_by(|next, kept| kept.absorb(next));
+                inode.size = inode.size.max(landed.last().map_or(0, Extent::end));
+                extents::insert(txn, ino, extents::map_of(&mut inode)?, landed)?;
                 (inode.modified, inode.changed) = (seen.modified, seen.changed);
                 txn.put(keys::inode(ino), &inode);
             }

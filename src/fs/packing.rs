@@ -1,5 +1,7 @@
 //! Which ranges of which files share a stripe, and the making of that stripe.
 
+use serde_bytes::ByteBuf;
+
 use super::Filesystem;
 use crate::disk::Lane;
 use crate::error::{Error, Result};
@@ -87,7 +89,7 @@ pub(super) struct NewStripe {
 
 enum Contents {
     Shards(Pinned),
-    Inline(Vec<u8>),
+    Inline(ByteBuf),
 }
 
 impl NewStripe {
@@ -153,7 +155,7 @@ impl Filesystem {
         NewStripe {
             id: self.store.stripes.new_id(),
             owners,
-            contents: Contents::Inline(parts.concat()),
+            contents: Contents::Inline(parts.concat().into()),
         }
     }
 

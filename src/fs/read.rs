@@ -4,6 +4,8 @@ use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
 use std::ops::Range;
 
+use bytes::Bytes;
+
 use super::buffer::Piece;
 use super::{Filesystem, extents};
 use crate::disk::Lane;
@@ -11,7 +13,8 @@ use crate::error::{Errno, Error, Result};
 use crate::meta::{Extent, Ino, Txn, keys};
 use crate::stripe::{Pinned, StripeId, Traffic};
 
-/// The kernel sends a sequential reader's requests at once, so they may arrive this far out of order.
+/// The kernel sends a sequential reader's requests at once, so they may arrive this far out of
+/// order, or a few requests if that is more.
 const REORDER_BYTES: u64 = 1 << 20;
 /// Reading ahead starts after this much was read in order.
 const STREAK_BYTES: u64 = 256 << 10;
@@ -37,7 +40,7 @@ pub(super) struct Stream {
 impl Stream {
     /// Notes a read, and returns the range to read ahead now.
     fn advance(&mut self, read: &Range<u64>) -> Option<Range<u64>> {
-        if read.start.abs_diff(self.next) > REORDER_BYTES {
+        if read.start.abs_diff(self.next) > REORDER_BYTES.max(4 * (read.end - read.start)) {
             *self = Stream::default();
         }
         self.next = self.next.max(read.end);
@@ -56,7 +59,7 @@ impl Stream {
 #[derive(Clone)]
 pub(super) enum Source {
     Shards(Pinned),
-    Inline(Piece),
+    Inline(Bytes),
 }
 
 /// Looks each stripe up once.
@@ -72,9 +75,12 @@ impl Sources {
             Entry::Vacant(unknown) => {
                 unknown.insert(match txn.stripe(id)?.ok_or_else(lost)?.encoding {
                     Some(encoding) => Source::Shards(fs.store.stripes.pin(encoding)?),
-                    None => {
-                        Source::Inline(txn.get(&keys::inline_data(id))?.ok_or_else(lost)?.into())
-                    }
+                    None => Source::Inline(
+                        txn.get(&keys::inline_data(id))?
+                            .ok_or_else(lost)?
+                            .into_vec()
+                            .into(),
+                    ),
                 })
             }
         };
@@ -87,7 +93,17 @@ impl Sources {
 
 impl Filesystem {
     /// Returns less than `length` only at the end of the file.
-    pub(crate) fn read(&self, ino: Ino, offset: u64, length: usize) -> Result<Vec<u8>> {
+    pub(crate) fn read(&self, ino: Ino, offset: u64, length: usize) -> Result<Bytes> {
+        self.read_on(Lane::Read, ino, offset, length)
+    }
+
+    pub(crate) fn read_on(
+        &self,
+        lane: Lane,
+        ino: Ino,
+        offset: u64,
+        length: usize,
+    ) -> Result<Bytes> {
         let mut files = self.files.lock();
         let (mut stored, mut ahead) = (Vec::new(), Vec::new());
         let mut buffered: Vec<(u64, Piece)> = Vec::new();
@@ -129,42 +145,45 @@ impl Filesystem {
         })?;
         drop(files);
 
-        let stripes = &self.store.stripes;
-        let mut bytes = vec![0; (range.end - range.start) as usize];
-        let mut readings = Vec::new();
         self.read_ahead(ino, ahead);
-        for (extent, source) in stored {
-            let at = (extent.offset - offset) as usize;
-            let into = &mut bytes[at..at + extent.length as usize];
-            match source {
-                Source::Inline(data) => into.copy_from_slice(&data[extent.in_stripe()]),
-                Source::Shards(stripe) => {
-                    let Range { start, end } = extent.in_stripe();
-                    let taken = self.readahead.take(stripes, extent.stripe, start, into);
-                    if start + taken < end {
-                        readings.push((
-                            at + taken,
-                            stripes.start_read(stripe, start + taken..end, Lane::Read)?,
-                        ));
-                    }
-                }
-            }
-        }
-        for (at, reading) in readings {
-            let read = stripes.finish_read(reading, &mut Traffic::default())?;
-            if read.len() == bytes.len() {
-                bytes = read;
-            } else {
-                bytes[at..at + read.len()].copy_from_slice(&read);
-            }
-        }
-        for (at, piece) in buffered {
-            bytes[(at - offset) as usize..][..piece.len()].copy_from_slice(&piece);
-        }
+        let lane = if stored.len() == 1 { lane } else { Lane::Read };
+        let mut parts = self.fetch(stored, lane)?;
+        parts.extend(
+            buffered
+                .into_iter()
+                .map(|(at, piece)| (at, Bytes::from_owner(piece))),
+        );
         if is_access_due {
             self.note_access(ino);
         }
-        Ok(bytes)
+        Ok(join(range, parts))
+    }
+
+    /// The extents' bytes, in parts that each have their offset in the file.
+    fn fetch(&self, extents: Vec<(Extent, Source)>, lane: Lane) -> Result<Vec<(u64, Bytes)>> {
+        let (stripes, mut parts, mut readings) = (&self.store.stripes, Vec::new(), Vec::new());
+        for (extent, source) in extents {
+            let (mut at, mut rest) = (extent.offset, extent.in_stripe());
+            let stripe = match source {
+                Source::Shards(stripe) => stripe,
+                Source::Inline(data) => {
+                    parts.push((at, data.slice(rest)));
+                    continue;
+                }
+            };
+            while let Some(part) = self.readahead.take(stripes, extent.stripe, rest.clone()) {
+                let length = part.len();
+                parts.push((at, part));
+                (at, rest.start) = (at + length as u64, rest.start + length);
+            }
+            if !rest.is_empty() {
+                readings.push((at, stripes.start_read(stripe, rest, lane)?));
+            }
+        }
+        for (at, reading) in readings {
+            parts.push((at, stripes.finish_read(reading, &mut Traffic::default())?));
+        }
+        Ok(parts)
     }
 
     fn read_ahead(&self, ino: Ino, extents: Vec<(Extent, Source)>) {
@@ -257,6 +276,19 @@ impl Filesystem {
             Ok(at)
         })
     }
+}
+
+/// Later parts hide earlier ones, and what none covers is a hole.
+fn join(range: Range<u64>, parts: Vec<(u64, Bytes)>) -> Bytes {
+    let length = (range.end - range.start) as usize;
+    if let Some((_, whole)) = parts.last().filter(|(_, part)| part.len() == length) {
+        return whole.clone();
+    }
+    let mut bytes = vec![0; length];
+    for (at, part) in parts {
+        bytes[(at - range.start) as usize..][..part.len()].copy_from_slice(&part);
+    }
+    bytes.into()
 }
 
 /// The parts of a range that no piece covers.

@@ -357,9 +357,7 @@ fn move_extents(txn: &mut Txn, moves: &[(Ino, Extent, u32)], stripe: StripeId) -
         }
     }
     copies.dedup_by(|next, kept| kept.absorb(next));
-    copies
-        .into_iter()
-        .try_for_each(|copy| extents::insert(txn, ino, map, copy))?;
+    extents::insert(txn, ino, map, copies)?;
     txn.put(keys::inode(ino), &inode);
     Ok(())
 }

@@ -175,7 +175,7 @@ impl Filesystem {
             let data_bytes = self.data_run(from.0, at, left.min(COPY_STEP_BYTES))?;
             let bytes = self.read(from.0, at, data_bytes as usize)?;
             let read = bytes.len() as u64;
-            self.write(to.0, to.1 + done, bytes, false)
+            self.write(to.0, to.1 + done, bytes.to_vec(), false)
                 .map(|()| (read, read))
         };
         let (mut done, mut moved) = (0, 0);

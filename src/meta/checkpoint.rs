@@ -1,10 +1,9 @@
 //! The checkpoint's sorted runs. Each is a series of plain checksummed parts, copied whole to
 //! several disks, and any part may be read from any copy.
 
-use std::io::IoSlice;
 use std::sync::Arc;
 
-use super::changes::{self, Change, Source};
+use super::changes::{self, Change, Source, Stored};
 use crate::disk::envelope::Envelope;
 use crate::disk::{Drive, is_full};
 use crate::error::{Error, Result};
@@ -91,9 +90,7 @@ pub(super) fn write_each(
 
 pub(super) fn put_each(pool: &Pool, disks: &[DiskId], name: String, bytes: Vec<u8>) -> Result<()> {
     let bytes = Arc::new(bytes);
-    write_each(pool, disks, false, move |disk| {
-        disk.put(&name, &[IoSlice::new(&bytes)])
-    })
+    write_each(pool, disks, false, move |disk| disk.put(&name, &bytes))
 }
 
 /// Writes a new run to all of `disks`, or fails.
@@ -110,12 +107,12 @@ pub(super) fn write(
     };
     let mut changes = changes.peekable();
     while changes.peek().is_some() {
-        let (mut part, mut size) = (Vec::new(), 0);
+        let (mut part, mut size) = (Stored::new(), 0);
         while size < PART_BYTES
             && let Some(change) = changes.next().transpose()?
         {
             size += changes::size_of(&change.0, &change.1);
-            part.push(change);
+            part.push((change.0.into(), change.1.map(Into::into)));
         }
         let bytes = envelope(run.id, run.parts).seal(&part);
         run.bytes += bytes.len() as u64;
@@ -126,7 +123,7 @@ pub(super) fn write(
 }
 
 /// One disk's copy of a part, if it is there and sound.
-fn read_copy(pool: &Pool, run: &Run, part: u32, disk: DiskId) -> Option<Vec<Change>> {
+fn read_copy(pool: &Pool, run: &Run, part: u32, disk: DiskId) -> Option<Stored> {
     let drive = pool.drive(disk)?;
     let name = part_name(run.id, part);
     let read = on_each([&drive], move |disk, _| disk.get(&name, MAX_PART_BYTES)).pop()?;
@@ -143,7 +140,7 @@ fn read_copy(pool: &Pool, run: &Run, part: u32, disk: DiskId) -> Option<Vec<Chan
     Some(changes?.0)
 }
 
-fn read_part(pool: &Pool, run: &Run, part: u32) -> Result<Vec<Change>> {
+fn read_part(pool: &Pool, run: &Run, part: u32) -> Result<Stored> {
     let mut disks = run.disks.clone();
     disks.sort_by_key(|disk| !pool.is_online(*disk));
     disks
@@ -161,7 +158,7 @@ fn read_part(pool: &Pool, run: &Run, part: u32) -> Result<Vec<Change>> {
 pub(super) fn read<'a>(pool: &'a Pool, run: &'a Run) -> Source<'a> {
     Box::new(
         (0..run.parts).flat_map(|part| match read_part(pool, run, part) {
-            Ok(changes) => changes.into_iter().map(Ok).collect(),
+            Ok(stored) => changes::from_stored(stored).map(Ok).collect(),
             Err(error) => vec![Err(error)],
         }),
     )
@@ -196,7 +193,7 @@ mod tests {
         let valid = envelope(1, 2).seal(&vec![(vec![1u8, 2], Some(vec![3u8; 9])), (vec![4], None)]);
         let parts = crate::sim::fuzz::sealed_mutations(&valid, envelope(1, 2).salt);
         crate::sim::fuzz::assert_mixed(
-            parts.map(|part| envelope(1, 2).open::<Vec<Change>>(&part).is_ok()),
+            parts.map(|part| envelope(1, 2).open::<Stored>(&part).is_ok()),
         );
     }
 }

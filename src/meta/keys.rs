@@ -2,6 +2,8 @@
 
 use std::marker::PhantomData;
 
+use serde_bytes::ByteBuf;
+
 use super::records::{Entry, Extent, Ino, Inode, Stripe, Time};
 use crate::stripe::StripeId;
 
@@ -72,7 +74,7 @@ pub(crate) fn stripe(id: StripeId) -> Key<Stripe> {
 }
 
 /// The bytes of a stripe that has no encoding.
-pub(crate) fn inline_data(id: StripeId) -> Key<Vec<u8>> {
+pub(crate) fn inline_data(id: StripeId) -> Key<ByteBuf> {
     key(8, None, &id.0.to_be_bytes())
 }
 

@@ -4,7 +4,6 @@
 //! are told that it has settled. Nothing may rely on a state before [`Pool::publish`] returns.
 
 use std::collections::BTreeSet;
-use std::io::IoSlice;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
@@ -123,9 +122,7 @@ impl Pool {
     fn write_labels(&self, state: &State, progress: &Progress) -> BTreeSet<DiskId> {
         let start = |(id, drive): (DiskId, Arc<crate::disk::Drive>)| {
             let label = self.label_for(id, state, progress).to_bytes();
-            let put = drive.submit(Lane::Metadata, move |disk, _| {
-                disk.put(LABEL, &[IoSlice::new(&label)])
-            });
+            let put = drive.submit(Lane::Metadata, move |disk, _| disk.put(LABEL, &label));
             (id, drive, put)
         };
         let puts: Vec<_> = self.online().into_iter().map(start).collect();

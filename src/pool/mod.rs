@@ -13,7 +13,7 @@ use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, RwLock};
 
@@ -219,6 +219,25 @@ impl Pool {
             .iter()
             .map(|(id, (space, _))| (*id, share(*space)))
             .collect()
+    }
+
+    /// Call it last. A process cannot end while a thread hangs in a disk, so it would keep the locks.
+    pub(crate) fn release(&self) {
+        let drives: Vec<Arc<Drive>> = self
+            .slots
+            .read()
+            .iter()
+            .map(|slot| slot.drive.clone())
+            .collect();
+        if self.host.has_threads() && !drives.iter().all(|drive| drive.is_idle()) {
+            let (deadline, releases) = (
+                Instant::now() + LOCK_PATIENCE,
+                drives.iter().map(|it| it.release()),
+            );
+            for done in releases.collect::<Vec<_>>() {
+                let _ = done.recv_deadline(deadline);
+            }
+        }
     }
 
     pub(crate) fn measure_space(&self) {

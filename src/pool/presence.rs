@@ -1,6 +1,5 @@
 //! Follows disks as they leave, return and join.
 
-use std::io::IoSlice;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -203,7 +202,7 @@ impl Pool {
             // Its label may have come from a cache. Only a durable write shows that it works.
             let returns = self.returns.clone();
             slot.drive.submit(Lane::Write, move |disk, drive| {
-                disk.put(TRIAL, &[IoSlice::new(&[0; 4096])])
+                disk.put(TRIAL, &[0; 4096])
                     .and_then(|()| disk.delete(TRIAL))?;
                 log::info!("disk {} works again", text::path(drive.path()));
                 drive.clear_fault();

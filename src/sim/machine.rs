@@ -2,7 +2,7 @@
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
-use std::io::{self, ErrorKind, IoSlice};
+use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
@@ -187,12 +187,8 @@ impl Files for SimulatedDisk {
         })
     }
 
-    fn write(&self, file: &mut usize, parts: &[IoSlice<'_>]) -> io::Result<()> {
-        let mut bytes = parts
-            .iter()
-            .map(|part| &**part)
-            .collect::<Vec<_>>()
-            .concat();
+    fn write(&self, file: &mut usize, bytes: &[u8]) -> io::Result<()> {
+        let mut bytes = bytes.to_vec();
         self.call(true, |medium, fault, random| {
             match fault {
                 Some(Fault::Full) => bytes.truncate(random.usize(..=bytes.len())),
@@ -232,14 +228,12 @@ impl Files for SimulatedDisk {
 
 impl Disk for SimulatedDisk {
     fn claim(&self, label: &[u8]) -> io::Result<()> {
-        self.durable
-            .put(self, LABEL, &[IoSlice::new(label)])
-            .map(drop)
+        self.durable.put(self, LABEL, label).map(drop)
     }
 
-    fn put(&self, name: &str, parts: &[IoSlice<'_>]) -> io::Result<()> {
+    fn put(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
         self.size(LABEL)?;
-        self.durable.put(self, name, parts).map(drop)
+        self.durable.put(self, name, bytes).map(drop)
     }
 
     fn append(&self, name: &str, offset: u64, bytes: &[u8]) -> io::Result<()> {
@@ -296,4 +290,6 @@ impl Disk for SimulatedDisk {
     fn lock(&self) -> io::Result<()> {
         self.call(false, |_, _, _| Ok(()))
     }
+
+    fn unlock(&self) {}
 }

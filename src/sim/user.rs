@@ -24,7 +24,7 @@ pub fn read_tree(fs: &Filesystem) -> Result<Tree> {
         let bytes = fs.read(entry.ino, 0, fs.attributes(entry.ino)?.size as usize)?;
         tree.insert(
             String::from_utf8(entry.name.clone()).unwrap(),
-            (entry.ino.0, bytes),
+            (entry.ino.0, bytes.to_vec()),
         );
         Ok(true)
     })?;

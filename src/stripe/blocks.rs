@@ -1,30 +1,31 @@
 //! Shard files, block by block. After the header, each block of the shard is followed by its
 //! checksum, so one read brings both. The salt makes a stale or misplaced block fail as rot does.
 
-use std::io::{self, ErrorKind, IoSlice};
+use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use twox_hash::XxHash3_64;
 
 use super::encoding::Encoding;
 use super::garbage::shard_name;
 use crate::code::Cell;
-use crate::disk::{Disk, Drive, Lane, Pending};
+use crate::disk::{Aligned, Disk, Drive, Lane, PAGE_BYTES, Pending};
 use crate::pool::PoolId;
 
 pub(super) const BLOCK_BYTES: usize = 4096;
 pub(super) const CHECKSUM_BYTES: usize = 8;
-const STORED_BYTES: usize = BLOCK_BYTES + CHECKSUM_BYTES;
+pub(super) const STORED_BYTES: usize = BLOCK_BYTES + CHECKSUM_BYTES;
 /// After this many blocks in a row fail to read, the rest of a run is given up as well.
 const MAX_FAILURES_IN_A_ROW: usize = 16;
 
 /// A shard is verified in pieces of this size, so that a scrub holds little of it at once.
 const VERIFY_PIECE_BYTES: usize = 1 << 20;
 
-type Checksum = [u8; CHECKSUM_BYTES];
+pub(super) type Checksum = [u8; CHECKSUM_BYTES];
 
-fn salt(encoding: &Encoding, shard: usize) -> u64 {
+pub(super) fn salt(encoding: &Encoding, shard: usize) -> u64 {
     let identity = [
         encoding.id.serial,
         u64::from(encoding.id.epoch),
@@ -33,8 +34,12 @@ fn salt(encoding: &Encoding, shard: usize) -> u64 {
     XxHash3_64::oneshot(identity.map(u64::to_le_bytes).as_flattened())
 }
 
-fn checksum(salt: u64, block: usize, bytes: &[u8]) -> Checksum {
+pub(super) fn checksum(salt: u64, block: usize, bytes: &[u8]) -> Checksum {
     XxHash3_64::oneshot_with_seed(salt.wrapping_add(block as u64), bytes).to_le_bytes()
+}
+
+pub(super) fn shard_hash(checksums: &[Checksum]) -> u64 {
+    XxHash3_64::oneshot(checksums.as_flattened())
 }
 
 pub(super) fn blocks_of(span: &Range<usize>) -> Range<u32> {
@@ -61,46 +66,11 @@ pub(super) fn spans_of(
     spans
 }
 
-/// A whole shard in memory, ready to be written.
-pub(super) struct Image {
-    name: String,
-    header: Vec<u8>,
-    bytes: Vec<u8>,
-    checksums: Vec<Checksum>,
-}
-
-impl Image {
-    pub(super) fn new(pool: PoolId, encoding: &Encoding, shard: usize, bytes: Vec<u8>) -> Image {
-        let salt = salt(encoding, shard);
-        let blocks = bytes.chunks(BLOCK_BYTES).enumerate();
-        Image {
-            name: shard_name(encoding.stripe, encoding.id, shard),
-            header: encoding.header(pool, shard),
-            checksums: blocks
-                .map(|(block, bytes)| checksum(salt, block, bytes))
-                .collect(),
-            bytes,
-        }
-    }
-
-    pub(super) fn hash(&self) -> u64 {
-        XxHash3_64::oneshot(self.checksums.as_flattened())
-    }
-
-    pub(super) fn put(&self, disk: &dyn Disk) -> io::Result<()> {
-        let mut parts = vec![IoSlice::new(&self.header)];
-        for (block, checksum) in self.bytes.chunks(BLOCK_BYTES).zip(&self.checksums) {
-            parts.extend([IoSlice::new(block), IoSlice::new(checksum)]);
-        }
-        disk.put(&self.name, &parts)
-    }
-}
-
 /// What came of reading some spans of a shard. Bytes in bad blocks mean nothing.
 #[derive(Default)]
 pub(super) struct Loaded {
     /// Each span's start in the shard, and its bytes.
-    pub spans: Vec<(usize, Vec<u8>)>,
+    pub spans: Vec<(usize, Bytes)>,
     pub bad_blocks: Vec<Range<u32>>,
     pub bytes_read: u64,
     /// Of each block that was read.
@@ -198,7 +168,7 @@ impl ShardReader<'_> {
             }
         }
         Verdict {
-            hash: XxHash3_64::oneshot(checksums.as_flattened()),
+            hash: shard_hash(&checksums),
             ..verdict
         }
     }
@@ -221,19 +191,21 @@ impl ShardReader<'_> {
     }
 
     /// Fails only if the whole file is out of reach.
-    fn load_span(
-        &self,
-        name: &str,
-        span: &Range<usize>,
-        loaded: &mut Loaded,
-    ) -> io::Result<Vec<u8>> {
+    fn load_span(&self, name: &str, span: &Range<usize>, loaded: &mut Loaded) -> io::Result<Bytes> {
         let blocks = blocks_of(span);
         let (first, last) = (blocks.start as usize, blocks.end as usize);
-        let offset = (self.encoding.header_bytes() + first * STORED_BYTES) as u64;
+        let start = self.encoding.header_bytes() + first * STORED_BYTES;
         let length =
-            ((last - first) * STORED_BYTES).min((self.encoding.file_bytes() - offset) as usize);
-        let mut bytes = vec![0; length];
-        let was_readable = self.fill(name, offset, &mut bytes, &mut loaded.bytes_read)?;
+            ((last - first) * STORED_BYTES).min(self.encoding.file_bytes() as usize - start);
+        let skew = start % PAGE_BYTES;
+        let mut pages = Aligned::stale((skew + length).next_multiple_of(PAGE_BYTES));
+        let was_readable = self.fill(
+            name,
+            start..start + length,
+            &mut pages,
+            &mut loaded.bytes_read,
+        )?;
+        let bytes = &mut pages[skew..];
 
         // Checks each block, and closes the gaps that the checksums leave.
         let (salt, mut kept, bad_before) =
@@ -256,30 +228,37 @@ impl ShardReader<'_> {
         } else if loaded.bad_blocks.len() > bad_before {
             self.drive.count(|errors| errors.checksum_errors += 1);
         }
-        bytes.truncate(kept);
-        Ok(bytes)
+        Ok(Bytes::from_owner(pages).slice(skew..skew + kept))
     }
 
-    /// Reads what it can, and says whether that was all. What it cannot read fails its checksum.
-    fn fill(&self, name: &str, offset: u64, bytes: &mut [u8], count: &mut u64) -> io::Result<bool> {
+    /// Reads what it can of a range of the file into the pages that hold it, and says whether that
+    /// was all. What it cannot read is cleared, and so fails its checksum.
+    fn fill(
+        &self,
+        name: &str,
+        range: Range<usize>,
+        pages: &mut [u8],
+        count: &mut u64,
+    ) -> io::Result<bool> {
+        let skew = range.start % PAGE_BYTES;
+        let first_page = (range.start - skew) as u64;
         match self
             .drive
-            .read_politely(self.disk, self.lane, name, offset, bytes)
+            .read_politely(self.disk, self.lane, name, first_page, pages)
         {
             Ok(filled) => {
                 *count += filled as u64;
-                return Ok(filled == bytes.len());
+                pages[filled..].fill(0);
+                return Ok(filled >= skew + range.len());
             }
             Err(error) if error.kind() == ErrorKind::NotFound => return Err(error),
-            Err(_) => {}
+            Err(_) => pages.fill(0),
         }
         // One bad sector fails a whole read, and must not cost the blocks around it.
         let (mut failures, mut any_read) = (0, false);
-        for (at, block) in bytes.chunks_mut(STORED_BYTES).enumerate() {
-            match self
-                .disk
-                .read(name, offset + (at * STORED_BYTES) as u64, block)
-            {
+        let blocks = pages[skew..skew + range.len()].chunks_mut(STORED_BYTES);
+        for (offset, block) in range.step_by(STORED_BYTES).zip(blocks) {
+            match self.disk.read(name, offset as u64, block) {
                 Ok(filled) => (*count, failures, any_read) = (*count + filled as u64, 0, true),
                 Err(_) if failures < MAX_FAILURES_IN_A_ROW => failures += 1,
                 Err(error) if !any_read && self.disk.size(name).is_err() => return Err(error),

@@ -4,16 +4,17 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::{AddAssign, Range};
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::blocks::{Loaded, ShardReader, spans_of};
 use super::{Damage, Pinned, Stripes};
-use crate::code::{Cell, Minimize, Request};
+use crate::code::{Cell, Minimize, Plan, Request};
 use crate::disk::{Drive, Lane, Pending};
 use crate::error::{Error, Result};
 
 /// A read that takes longer than this is decoded from the other disks instead, if it can be.
-const SLOW_READ: Duration = Duration::from_secs(2);
+pub(crate) const SLOW_READ: Duration = Duration::from_secs(2);
 
 /// Bytes counted where they were read from a disk, or passed from one domain to another.
 #[derive(Clone, Copy, Debug, Default)]
@@ -31,6 +32,16 @@ impl AddAssign for Traffic {
 
 pub(super) fn is_prompt(drive: &Drive) -> bool {
     drive.read_delay() < SLOW_READ
+}
+
+/// Reads that are under way, by shard. `None` for one whose disk is not there.
+pub(super) type Loads = Vec<(usize, Option<Pending<Loaded>>)>;
+
+/// One try at getting some cells, whose disks are at work.
+pub(super) struct Attempt {
+    /// For the cells that cannot be read.
+    plan: Option<Arc<Plan>>,
+    loads: Loads,
 }
 
 pub(super) struct Fetch<'a> {
@@ -80,45 +91,61 @@ impl<'a> Fetch<'a> {
         columns: Range<usize>,
         into: &mut [&mut [u8]],
     ) -> Result<()> {
-        let stripe = self.stripe;
-        loop {
-            let is_lost = |cell: &Cell| {
-                self.avoided.contains(&cell.shard) || self.damage.hits(stripe, *cell, &columns)
-            };
-            let (lost, mut reads): (Vec<Cell>, Vec<Cell>) =
-                wanted.iter().copied().partition(is_lost);
-            let mut plan = None;
-            if !lost.is_empty() {
-                let mut request = self.request(&lost, &columns).minimize(self.minimize);
-                if let Some(domains) = &self.domains {
-                    request = request.domains(domains.clone());
-                }
-                let Ok(found) = stripe.codec.plan(&request) else {
-                    return self.cells_the_hard_way(wanted, columns, into);
-                };
-                reads.extend(found.reads());
-                plan = Some(found);
+        while let Some(attempt) = self.begin(wanted, &columns) {
+            if self.complete(attempt, wanted, &columns, into) {
+                return Ok(());
             }
-            let Some(loaded) = self.load(reads, &columns) else {
-                continue;
-            };
-            let bytes_of = |cell: &Cell| loaded[&cell.shard].slice(&stripe.span(*cell, &columns));
-            let mut decoded = BTreeMap::new();
-            for (cell, into) in wanted.iter().zip(into.iter_mut()) {
-                match &plan {
-                    Some(plan) if plan.wanted().binary_search(cell).is_ok() => {
-                        decoded.insert(*cell, &mut **into);
-                    }
-                    _ => into.copy_from_slice(bytes_of(cell)),
-                }
-            }
-            if let Some(plan) = plan {
-                let inputs: Vec<&[u8]> = plan.reads().iter().map(bytes_of).collect();
-                let mut outputs: Vec<&mut [u8]> = decoded.into_values().collect();
-                self.traffic.bytes_sent += plan.run(&inputs, &mut outputs) as u64;
-            }
-            return Ok(());
         }
+        self.cells_the_hard_way(wanted, columns, into)
+    }
+
+    /// `None` if no one plan serves these columns.
+    pub(super) fn begin(&self, wanted: &[Cell], columns: &Range<usize>) -> Option<Attempt> {
+        let is_lost = |cell: &Cell| {
+            self.avoided.contains(&cell.shard) || self.damage.hits(self.stripe, *cell, columns)
+        };
+        let (lost, mut reads): (Vec<Cell>, Vec<Cell>) = wanted.iter().copied().partition(is_lost);
+        let mut plan = None;
+        if !lost.is_empty() {
+            let mut request = self.request(&lost, columns).minimize(self.minimize);
+            if let Some(domains) = &self.domains {
+                request = request.domains(domains.clone());
+            }
+            reads.extend(plan.insert(self.stripe.codec.plan(&request).ok()?).reads());
+        }
+        Some(Attempt {
+            plan,
+            loads: self.start_loads(reads, columns),
+        })
+    }
+
+    /// Returns whether all of `into` is filled. If not, there is more to plan around.
+    pub(super) fn complete(
+        &mut self,
+        Attempt { plan, loads }: Attempt,
+        wanted: &[Cell],
+        columns: &Range<usize>,
+        into: &mut [&mut [u8]],
+    ) -> bool {
+        let Some(loaded) = self.finish_loads(loads) else {
+            return false;
+        };
+        let bytes_of = |cell: &Cell| loaded[&cell.shard].slice(&self.stripe.span(*cell, columns));
+        let mut decoded = BTreeMap::new();
+        for (cell, into) in wanted.iter().zip(into.iter_mut()) {
+            match &plan {
+                Some(plan) if plan.wanted().binary_search(cell).is_ok() => {
+                    decoded.insert(*cell, &mut **into);
+                }
+                _ => into.copy_from_slice(bytes_of(cell)),
+            }
+        }
+        if let Some(plan) = plan {
+            let inputs: Vec<&[u8]> = plan.reads().iter().map(bytes_of).collect();
+            let mut outputs: Vec<&mut [u8]> = decoded.into_values().collect();
+            self.traffic.bytes_sent += plan.run(&inputs, &mut outputs) as u64;
+        }
+        true
     }
 
     /// No one plan serves these columns. Fewer of them may have fewer cells lost; failing that,
@@ -149,12 +176,8 @@ impl<'a> Fetch<'a> {
         )))
     }
 
-    /// Reads from all the shards at once. `None` if that taught us of more to plan around.
-    pub(super) fn load(
-        &mut self,
-        mut cells: Vec<Cell>,
-        columns: &Range<usize>,
-    ) -> Option<BTreeMap<usize, Loaded>> {
+    /// Reads from all the shards at once.
+    pub(super) fn start_loads(&self, mut cells: Vec<Cell>, columns: &Range<usize>) -> Loads {
         cells.sort_unstable();
         let start = |cells: &[Cell]| {
             let spans = spans_of(self.stripe, cells, columns);
@@ -164,40 +187,60 @@ impl<'a> Fetch<'a> {
                     .start_load(self.stripe, cells[0].shard, spans, self.lane),
             )
         };
-        let reads: Vec<_> = cells
+        cells
             .chunk_by(|a, b| a.shard == b.shard)
             .map(start)
-            .collect();
-        let expected = reads.len();
-        let sound = reads
-            .into_iter()
-            .filter_map(|(shard, read)| Some((shard, self.receive(shard, read)?)));
-        let loaded: BTreeMap<usize, Loaded> = sound.collect();
-        (loaded.len() == expected).then_some(loaded)
+            .collect()
     }
 
-    /// The bytes of a read if all are good. Otherwise notes what went wrong.
-    pub(super) fn receive(
-        &mut self,
-        shard: usize,
-        read: Option<Pending<Loaded>>,
-    ) -> Option<Loaded> {
-        let answer = read.map(|read| read.wait_while(|drive| self.is_patient || is_prompt(drive)));
-        match answer {
-            Some(Some(Ok(loaded))) => {
-                self.traffic.bytes_read += loaded.bytes_read;
-                if loaded.bad_blocks.is_empty() {
-                    return Some(loaded);
-                }
-                self.damage.add(shard, &loaded.bad_blocks);
+    /// `None` if the reads taught us of more to plan around.
+    pub(super) fn finish_loads(&mut self, reads: Loads) -> Option<BTreeMap<usize, Loaded>> {
+        let expected = reads.len();
+        let mut sound = BTreeMap::new();
+        for (shard, read) in reads {
+            match receive(read, self.is_patient, &mut self.traffic) {
+                Ok(loaded) => drop(sound.insert(shard, loaded)),
+                Err(setback) => self.note(shard, setback),
+            }
+        }
+        (sound.len() == expected).then_some(sound)
+    }
+
+    pub(super) fn note(&mut self, shard: usize, setback: Setback) {
+        match setback {
+            Setback::Bad(blocks) => {
+                self.damage.add(shard, &blocks);
                 if self.lane != Lane::Background {
                     self.stripes.suspect(self.stripe.stripe);
                 }
             }
-            Some(None) => drop(self.avoided.insert(shard)),
-            Some(Some(Err(_))) | None => self.damage.lose(shard),
+            Setback::Slow => drop(self.avoided.insert(shard)),
+            Setback::Gone => self.damage.lose(shard),
         }
-        None
+    }
+}
+
+/// Why a read of a shard is of no use.
+pub(super) enum Setback {
+    Bad(Vec<Range<u32>>),
+    Slow,
+    Gone,
+}
+
+/// The bytes of a read, if all are good.
+pub(super) fn receive(
+    read: Option<Pending<Loaded>>,
+    is_patient: bool,
+    traffic: &mut Traffic,
+) -> Result<Loaded, Setback> {
+    let answer = read
+        .ok_or(Setback::Gone)?
+        .wait_while(|drive| is_patient || is_prompt(drive));
+    let loaded = answer.ok_or(Setback::Slow)?.or(Err(Setback::Gone))?;
+    traffic.bytes_read += loaded.bytes_read;
+    match loaded.bad_blocks.is_empty() {
+        true => Ok(loaded),
+        false => Err(Setback::Bad(loaded.bad_blocks)),
     }
 }
 

@@ -5,10 +5,12 @@
 
 mod blocks;
 mod damage;
+mod encode;
 mod encoding;
 mod fetch;
 mod garbage;
 pub(crate) mod helper;
+mod image;
 mod placement;
 mod read;
 mod readahead;
@@ -28,7 +30,7 @@ use crate::error::{Error, Result};
 use crate::pool::Pool;
 pub(crate) use damage::{Damage, coalesce};
 pub(crate) use encoding::{Encoding, StripeId};
-pub(crate) use fetch::Traffic;
+pub(crate) use fetch::{SLOW_READ, Traffic};
 pub(crate) use garbage::{Pinned, ShardFile};
 pub(crate) use placement::{COMPACTION_BYTES, JOURNAL_BYTES, Layout};
 pub(crate) use readahead::Readahead;

@@ -2,11 +2,12 @@
 
 use std::ops::Range;
 
-use super::blocks::Loaded;
-use super::fetch::Fetch;
+use bytes::Bytes;
+
+use super::fetch::{Attempt, Fetch, Loads, receive};
 use super::{Pinned, Stripes, Traffic};
 use crate::code::Cell;
-use crate::disk::{Lane, Pending};
+use crate::disk::{Aligned, Lane};
 use crate::error::{Result, fail};
 
 /// A read whose disks are already at work.
@@ -14,8 +15,10 @@ pub(crate) struct Reading {
     stripe: Pinned,
     range: Range<usize>,
     lane: Lane,
-    /// One for each run of the range in a shard. `None` if a disk is not ready.
-    direct: Option<Vec<(usize, Option<Pending<Loaded>>)>>,
+    /// One for each run of the range in a shard, if all their disks are ready.
+    direct: Loads,
+    /// Otherwise one for each segment.
+    attempts: Vec<Option<Attempt>>,
 }
 
 /// The range as whole cells, with a part of one before and after: each as cells and columns.
@@ -54,6 +57,39 @@ pub(super) fn runs(stripe: &Pinned, range: &Range<usize>) -> Vec<(usize, Range<u
     runs
 }
 
+/// Joins the runs that start a range, and gets the rest by whatever means are left.
+fn assemble(
+    fetch: &mut Fetch,
+    stripe: &Pinned,
+    range: Range<usize>,
+    runs: &[Bytes],
+    attempts: Vec<Option<Attempt>>,
+) -> Result<Bytes> {
+    let mut bytes = Aligned::stale(range.len());
+    let mut rest = &mut bytes[..];
+    for run in runs {
+        rest.split_off_mut(..run.len())
+            .unwrap_or_default()
+            .copy_from_slice(run);
+    }
+    let mut attempts = attempts.into_iter();
+    for (cells, columns) in segments(stripe, &(range.end - rest.len()..range.end)) {
+        let part = rest
+            .split_off_mut(..cells.len() * columns.len())
+            .unwrap_or_default();
+        let mut into: Vec<&mut [u8]> = part.chunks_mut(columns.len()).collect();
+        if !attempts
+            .next()
+            .flatten()
+            .is_some_and(|it| fetch.complete(it, cells, &columns, &mut into))
+        {
+            fetch.cells(cells, columns, &mut into)?;
+        }
+    }
+    assert!(rest.is_empty(), "stale memory would be returned");
+    Ok(Bytes::from_owner(bytes))
+}
+
 impl Stripes {
     pub(crate) fn start_read(
         &self,
@@ -65,56 +101,63 @@ impl Stripes {
             fail!("an extent reaches past the end of stripe {}", stripe.stripe);
         }
         let runs = runs(&stripe, &range);
-        let direct = runs
-            .iter()
-            .all(|(shard, _)| self.is_ready(&stripe, *shard))
-            .then(|| {
-                let start =
-                    |(shard, span)| (shard, self.start_load(&stripe, shard, vec![span], lane));
-                runs.into_iter().map(start).collect()
-            });
+        // Several reads must run at the same time, and so not on the caller's thread.
+        let queued = if lane == Lane::Caller {
+            Lane::Read
+        } else {
+            lane
+        };
+        let (mut direct, mut attempts) = (Vec::new(), Vec::new());
+        if runs.iter().all(|(shard, _)| self.is_ready(&stripe, *shard)) {
+            let lane = if runs.len() == 1 { lane } else { queued };
+            let start = |(shard, span)| (shard, self.start_load(&stripe, shard, vec![span], lane));
+            direct.extend(runs.into_iter().map(start));
+        } else {
+            let fetch = Fetch::new(self, &stripe, queued);
+            attempts.extend(
+                segments(&stripe, &range)
+                    .iter()
+                    .map(|(cells, columns)| fetch.begin(cells, columns)),
+            );
+        }
         Ok(Reading {
             stripe,
             range,
-            lane,
+            lane: queued,
             direct,
+            attempts,
         })
     }
 
     /// The bytes that were written, or an error. Damage met on the way is queued for repair.
-    pub(crate) fn finish_read(&self, reading: Reading, traffic: &mut Traffic) -> Result<Vec<u8>> {
+    pub(crate) fn finish_read(&self, reading: Reading, traffic: &mut Traffic) -> Result<Bytes> {
         let Reading {
             stripe,
             range,
             lane,
             direct,
+            attempts,
         } = reading;
-        let mut fetch = Fetch::new(self, &stripe, lane);
-        let mut bytes = Vec::new();
-        for (shard, read) in direct.into_iter().flatten() {
-            match fetch
-                .receive(shard, read)
-                .and_then(|mut loaded| loaded.spans.pop())
-            {
-                Some((_, run)) if bytes.is_empty() => bytes = run,
-                Some((_, run)) => bytes.extend(run),
-                None => break,
+        let (mut runs, mut setback) = (Vec::new(), None);
+        for (shard, read) in direct {
+            match receive(read, lane == Lane::Background, traffic) {
+                Ok(loaded) => runs.extend(loaded.spans.into_iter().map(|(_, run)| run)),
+                Err(reason) => {
+                    setback = Some((shard, reason));
+                    break;
+                }
             }
         }
-        let done = bytes.len();
-        bytes.resize(range.len(), 0);
-        let mut rest = &mut bytes[done..];
-        let decoded = segments(&stripe, &(range.start + done..range.end))
-            .into_iter()
-            .try_for_each(|(cells, columns)| {
-                let part = rest
-                    .split_off_mut(..cells.len() * columns.len())
-                    .unwrap_or_default();
-                let mut into: Vec<&mut [u8]> = part.chunks_mut(columns.len()).collect();
-                fetch.cells(cells, columns, &mut into)
-            });
+        if let Some(whole) = runs.pop_if(|run| run.len() == range.len()) {
+            return Ok(whole);
+        }
+        let mut fetch = Fetch::new(self, &stripe, lane);
+        if let Some((shard, reason)) = setback {
+            fetch.note(shard, reason);
+        }
+        let outcome = assemble(&mut fetch, &stripe, range, &runs, attempts);
         *traffic += fetch.traffic;
-        decoded.map(|()| bytes)
+        outcome
     }
 
     pub(crate) fn read(
@@ -123,7 +166,7 @@ impl Stripes {
         range: Range<usize>,
         lane: Lane,
         traffic: &mut Traffic,
-    ) -> Result<Vec<u8>> {
+    ) -> Result<Bytes> {
         self.finish_read(self.start_read(stripe.clone(), range, lane)?, traffic)
     }
 }

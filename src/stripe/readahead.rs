@@ -5,6 +5,7 @@ use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::read::{Reading, runs};
@@ -32,6 +33,8 @@ struct Chunks {
 
 struct Entry {
     chunk: Arc<Chunk>,
+    /// The memory that it holds.
+    cost: usize,
     unread_bytes: usize,
     used_at: Duration,
 }
@@ -40,7 +43,7 @@ struct Chunk {
     range: Range<usize>,
     reading: Mutex<Option<Reading>>,
     /// `None` if the read failed. The reader then tries its own, smaller, range.
-    bytes: OnceLock<Option<Vec<u8>>>,
+    bytes: OnceLock<Option<Bytes>>,
 }
 
 impl Chunks {
@@ -54,7 +57,7 @@ impl Chunks {
 
     fn remove(&mut self, key: (StripeId, usize)) {
         if let Some(entry) = self.entries.remove(&key) {
-            self.bytes -= entry.chunk.range.len() + CHUNK_OVERHEAD_BYTES;
+            self.bytes -= entry.cost;
         }
     }
 }
@@ -63,17 +66,22 @@ impl Readahead {
     /// Starts reading a range, and returns how many bytes of it the budget allowed.
     pub(crate) fn start(&self, stripes: &Stripes, stripe: &Pinned, range: Range<usize>) -> usize {
         let mut at = range.start;
+        // A decode reads at most about this many bytes for each that it gives.
+        let sources = stripe
+            .codec
+            .data_cells()
+            .len()
+            .div_ceil(stripe.codec.cells_per_shard());
         for (shard, span) in runs(stripe, &range) {
             // Decoding costs least per byte when it takes many cells of a shard together.
-            let step = if stripes.is_ready(stripe, shard) {
-                CHUNK_BYTES
-            } else {
-                span.len()
+            let (step, cost_per_byte) = match stripes.is_ready(stripe, shard) {
+                true => (CHUNK_BYTES, 1),
+                false => (span.len().min(BUDGET_BYTES / 2 / sources), sources),
             };
             let end = at + span.len();
             while at < end {
                 let next = end.min(at + step);
-                if !self.start_chunk(stripes, stripe, at..next) {
+                if !self.start_chunk(stripes, stripe, at..next, cost_per_byte) {
                     return at - range.start;
                 }
                 at = next;
@@ -82,11 +90,15 @@ impl Readahead {
         range.len()
     }
 
-    fn start_chunk(&self, stripes: &Stripes, stripe: &Pinned, range: Range<usize>) -> bool {
-        let (key, cost) = (
-            (stripe.stripe, range.start),
-            range.len() + CHUNK_OVERHEAD_BYTES,
-        );
+    fn start_chunk(
+        &self,
+        stripes: &Stripes,
+        stripe: &Pinned,
+        range: Range<usize>,
+        cost_per_byte: usize,
+    ) -> bool {
+        let key = (stripe.stripe, range.start);
+        let cost = range.len() * cost_per_byte + CHUNK_OVERHEAD_BYTES;
         let chunk = Arc::new(Chunk {
             range: range.clone(),
             reading: Mutex::default(),
@@ -104,6 +116,7 @@ impl Readahead {
                 key,
                 Entry {
                     chunk: chunk.clone(),
+                    cost,
                     unread_bytes: range.len(),
                     used_at,
                 },
@@ -115,42 +128,38 @@ impl Readahead {
         true
     }
 
-    /// Fills as much of the start of `into` as was read ahead, and returns how much that is.
+    /// The first bytes of a range, if they were read ahead.
     pub(crate) fn take(
         &self,
         stripes: &Stripes,
         stripe: StripeId,
-        start: usize,
-        into: &mut [u8],
-    ) -> usize {
-        let mut filled = 0;
-        while filled < into.len() {
-            let at = start + filled;
-            let mut chunks = self.chunks.lock();
-            let Some(entry) = chunks.covering(stripe, at) else {
-                break;
-            };
-            let chunk = entry.chunk.clone();
-            let length = (chunk.range.end - at).min(into.len() - filled);
-            entry.used_at = stripes.pool.host.uptime();
-            entry.unread_bytes = entry.unread_bytes.saturating_sub(length);
-            if entry.unread_bytes == 0 {
-                chunks.remove((stripe, chunk.range.start));
-            }
-            drop(chunks);
-            let finish = || {
-                stripes
-                    .finish_read(chunk.reading.lock().take()?, &mut Traffic::default())
-                    .ok()
-            };
-            let Some(bytes) = chunk.bytes.get_or_init(finish) else {
-                break;
-            };
-            into[filled..filled + length]
-                .copy_from_slice(&bytes[at - chunk.range.start..][..length]);
-            filled += length;
+        range: Range<usize>,
+    ) -> Option<Bytes> {
+        let mut chunks = self.chunks.lock();
+        let entry = chunks
+            .covering(stripe, range.start)
+            .filter(|_| !range.is_empty())?;
+        let chunk = entry.chunk.clone();
+        let length = chunk.range.end.min(range.end) - range.start;
+        entry.used_at = stripes.pool.host.uptime();
+        entry.unread_bytes = entry.unread_bytes.saturating_sub(length);
+        if entry.unread_bytes == 0 {
+            chunks.remove((stripe, chunk.range.start));
         }
-        filled
+        drop(chunks);
+        let finish = || {
+            stripes
+                .finish_read(chunk.reading.lock().take()?, &mut Traffic::default())
+                .ok()
+        };
+        let start = range.start - chunk.range.start;
+        Some(
+            chunk
+                .bytes
+                .get_or_init(finish)
+                .as_ref()?
+                .slice(start..start + length),
+        )
     }
 
     pub(crate) fn expire(&self, now: Duration) {

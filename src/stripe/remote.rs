@@ -100,10 +100,8 @@ impl Stripes {
             }
         }
         let local = plan.stages().iter().filter(|stage| site(stage).is_none());
-        let loaded = fetch.load(
-            local.flat_map(|stage| stage.reads()).copied().collect(),
-            &columns,
-        )?;
+        let local = local.flat_map(|stage| stage.reads()).copied().collect();
+        let loaded = fetch.finish_loads(fetch.start_loads(local, &columns))?;
         let (mut results, mut helpers) = (Vec::new(), Vec::new());
         for (at, stage) in plan.stages().iter().enumerate() {
             let length = stage.pieces() * columns.len();

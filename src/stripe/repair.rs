@@ -2,12 +2,13 @@
 
 use std::sync::Arc;
 
-use super::blocks::{Image, ShardReader, Verdict};
+use super::blocks::{ShardReader, Verdict};
 use super::fetch::Fetch;
+use super::image::{Draft, Image};
 
 use super::{Damage, Pinned, Stripes, Traffic};
 use crate::code::{Cell, Minimize};
-use crate::disk::{Lane, Pending};
+use crate::disk::{Aligned, Lane, Pending};
 use crate::error::{Error, Result};
 use crate::pool::DiskId;
 
@@ -150,9 +151,9 @@ impl Stripes {
             .collect();
         let mut suspects = Vec::new();
         for may_use_helpers in [true, false] {
-            let mut shards: Vec<Vec<u8>> = targets
+            let mut shards: Vec<Aligned> = targets
                 .iter()
-                .map(|_| vec![0; stripe.shard_bytes()])
+                .map(|_| Aligned::stale(stripe.shard_bytes()))
                 .collect();
             let mut cells: Vec<&mut [u8]> = shards
                 .iter_mut()
@@ -164,9 +165,11 @@ impl Stripes {
             if helpers.is_none() {
                 fetch.cells(&wanted, 0..cell_bytes, &mut cells)?;
             }
-            let check = |(&(shard, disk), bytes): (&(usize, DiskId), Vec<u8>)| {
-                let image = Image::new(self.pool.id, stripe, shard, bytes);
-                (image.hash() == stripe.shards[shard].hash).then(|| (shard, disk, Arc::new(image)))
+            let check = |(&(shard, disk), bytes): (&(usize, DiskId), Aligned)| {
+                let mut draft = Draft::new(self.pool.id, stripe, shard);
+                draft.fill(0, &bytes);
+                let image = draft.finish();
+                (image.hash == stripe.shards[shard].hash).then(|| (shard, disk, Arc::new(image)))
             };
             match (targets.iter().zip(shards).map(check).collect(), helpers) {
                 (Some(images), _) => {

@@ -3,8 +3,9 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use super::blocks::Image;
+use super::encode::encode;
 use super::encoding::{Encoding, EncodingId, Shard, StripeId};
+use super::image::Image;
 use super::{Layout, Pinned, Stripes, shape};
 use crate::code::Codec;
 use crate::disk::{Lane, Pending, is_full};
@@ -54,16 +55,12 @@ impl Stripes {
         };
         // Pinned before the first byte is written, so that collection leaves the shards alone.
         let _while_writing = self.pin(encoding.clone())?;
-        let image = |(shard, bytes)| Arc::new(Image::new(self.pool.id, &encoding, shard, bytes));
-        let images: Vec<Arc<Image>> = encode(&codec, &encoding, parts)
-            .into_iter()
-            .enumerate()
-            .map(image)
-            .collect();
+        let images = encode(self.pool.id, &codec, &encoding, parts);
+        let images: Vec<Arc<Image>> = images.into_iter().map(Arc::new).collect();
         let most_unwritten = codec.tolerance().saturating_sub(spare);
         let disks = self.put_somewhere(&pool_codec, &images, encoding.file_bytes(), most_unwritten);
         for ((shard, image), disk) in encoding.shards.iter_mut().zip(&images).zip(&disks) {
-            (shard.disk, shard.hash) = (*disk, image.hash());
+            (shard.disk, shard.hash) = (*disk, image.hash);
         }
         self.discard(encoding.files());
         let written = encoding.disks().count();
@@ -127,40 +124,4 @@ impl Stripes {
             outcome
         }))
     }
-}
-
-/// Each shard's bytes.
-fn encode(codec: &Codec, encoding: &Encoding, parts: &[&[u8]]) -> Vec<Vec<u8>> {
-    let mut shards: Vec<Vec<u8>> = (0..codec.shards())
-        .map(|_| vec![0; encoding.shard_bytes()])
-        .collect();
-    let cells = shards
-        .iter_mut()
-        .flat_map(|shard| shard.chunks_mut(encoding.cell_bytes as usize));
-    let mut cells: Vec<&mut [u8]> = cells.collect();
-    let mut take = |wanted: &[crate::code::Cell]| -> Vec<&mut [u8]> {
-        let at = wanted
-            .iter()
-            .map(|cell| cell.shard * codec.cells_per_shard() + cell.index);
-        at.map(|at| std::mem::take(&mut cells[at])).collect()
-    };
-    let (mut data, mut parity) = (take(codec.data_cells()), take(codec.encoder().wanted()));
-
-    let mut parts = parts.iter().copied();
-    let mut part: &[u8] = &[];
-    for cell in &mut data {
-        let mut filled = 0;
-        while filled < cell.len() {
-            if part.is_empty() {
-                let Some(next) = parts.next() else { break };
-                part = next;
-            }
-            let (head, rest) = part.split_at(part.len().min(cell.len() - filled));
-            cell[filled..filled + head.len()].copy_from_slice(head);
-            (filled, part) = (filled + head.len(), rest);
-        }
-    }
-    let data: Vec<&[u8]> = data.into_iter().map(|cell| &*cell).collect();
-    codec.encoder().run(&data, &mut parity);
-    shards
 }

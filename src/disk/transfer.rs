@@ -1,0 +1,118 @@
+//! Moves bytes between memory and an open file. Whole pages go straight to or from the device
+//! where the filesystem allows it, which saves a copy and keeps shards out of the page cache.
+
+use std::fs::File;
+use std::io::{self, ErrorKind, Write};
+use std::num::NonZeroU64;
+use std::os::unix::fs::FileExt;
+
+use rustix::fs::{Advice, OFlags, fadvise, fcntl_setfl};
+
+use super::PAGE_BYTES;
+
+/// A shorter write would gain less than its tail's separate trip to the device costs.
+const MIN_DIRECT_WRITE_BYTES: usize = 256 << 10;
+
+fn is_aligned(bytes: &[u8]) -> bool {
+    bytes.as_ptr().addr().is_multiple_of(PAGE_BYTES)
+}
+
+/// Returns whether the filesystem agreed.
+fn set_direct(file: &File, is_direct: bool) -> bool {
+    let flags = if is_direct {
+        OFlags::DIRECT
+    } else {
+        OFlags::empty()
+    };
+    fcntl_setfl(file, flags | OFlags::NOATIME)
+        .or_else(|_| fcntl_setfl(file, flags))
+        .is_ok()
+}
+
+/// What a filesystem answers that wants another alignment than a page.
+fn is_refusal(error: &io::Error) -> bool {
+    matches!(
+        error.kind(),
+        ErrorKind::InvalidInput | ErrorKind::Interrupted
+    )
+}
+
+pub(super) fn write(file: &mut File, mut bytes: &[u8]) -> io::Result<()> {
+    if bytes.len() >= MIN_DIRECT_WRITE_BYTES && is_aligned(bytes) && set_direct(file, true) {
+        match file.write(&bytes[..bytes.len() / PAGE_BYTES * PAGE_BYTES]) {
+            Ok(count) => bytes = &bytes[count..],
+            Err(error) if is_refusal(&error) => {}
+            Err(error) => return Err(error),
+        }
+        set_direct(file, false);
+    }
+    file.write_all(bytes)
+}
+
+/// Reads a newly opened file from the medium, with no readahead. Returns less only at its end.
+pub(super) fn read(file: &File, offset: u64, into: &mut [u8]) -> io::Result<usize> {
+    let is_paged = (offset as usize | into.len()).is_multiple_of(PAGE_BYTES);
+    let mut filled = 0;
+    if is_paged && is_aligned(into) && set_direct(file, true) {
+        match file.read_at(into, offset) {
+            Ok(count) => filled = count,
+            Err(error) if is_refusal(&error) => {}
+            Err(error) => return Err(error),
+        }
+        if filled == into.len() || offset + filled as u64 == file.metadata()?.len() {
+            return Ok(filled);
+        }
+        set_direct(file, false);
+    }
+    read_through_cache(file, offset + filled as u64, &mut into[filled..]).map(|more| filled + more)
+}
+
+fn read_through_cache(file: &File, offset: u64, into: &mut [u8]) -> io::Result<usize> {
+    let first_page = offset - offset % PAGE_BYTES as u64;
+    let end = (offset + into.len() as u64).next_multiple_of(PAGE_BYTES as u64);
+    let forget = || {
+        let _ = fadvise(
+            file,
+            first_page,
+            NonZeroU64::new(end - first_page),
+            Advice::DontNeed,
+        );
+    };
+    // The kernel's readahead would fetch the runs that a repair skips.
+    let _ = fadvise(file, 0, None, Advice::Random);
+    forget();
+    let mut filled = 0;
+    while filled < into.len() {
+        match file.read_at(&mut into[filled..], offset + filled as u64) {
+            Ok(0) => break,
+            Ok(count) => filled += count,
+            Err(error) if error.kind() == ErrorKind::Interrupted => {}
+            Err(error) => return Err(error),
+        }
+    }
+    forget();
+    Ok(filled)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::disk::Aligned;
+
+    #[test]
+    fn any_length_and_alignment_is_written_and_read_back() {
+        for (skew, length) in [(0, 300_000), (1, 300_000), (0, 1 << 20), (0, 5)] {
+            let (mut file, mut bytes) = (
+                tempfile::NamedTempFile::new().unwrap(),
+                Aligned::stale(skew + length),
+            );
+            fastrand::Rng::with_seed(1).fill(&mut bytes);
+            write(file.as_file_mut(), &bytes[skew..]).unwrap();
+            for offset in [0, 3, PAGE_BYTES].map(|offset| offset.min(length)) {
+                let mut read_back = Aligned::stale(2 << 20);
+                let count = read(&file.reopen().unwrap(), offset as u64, &mut read_back).unwrap();
+                assert!(read_back[..count] == bytes[skew + offset..]);
+            }
+        }
+    }
+}
