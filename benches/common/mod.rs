@@ -45,6 +45,18 @@ pub fn drop_caches() {
     std::fs::write("/proc/sys/vm/drop_caches", "3").unwrap();
 }
 
+/// Also uses some free memory once. A virtual machine's host may supply each page only when it is
+/// first used, which would slow whichever filesystem needs it first.
+pub fn drop_caches_and_warm_memory() {
+    drop_caches();
+    drop(
+        memmap2::MmapOptions::new()
+            .len(3 << 30)
+            .populate()
+            .map_anon(),
+    );
+}
+
 /// Writes a new file in order and syncs it. Returns MB/s.
 pub fn write_in_order(path: &Path, bytes: usize) -> f64 {
     let (block, mut file) = (files::bytes(1, MIB), File::create_new(path).unwrap());
@@ -57,7 +69,7 @@ pub fn write_in_order(path: &Path, bytes: usize) -> f64 {
 
 /// Reads a file in order with nothing cached. Returns MB/s.
 pub fn read_in_order(path: &Path) -> f64 {
-    drop_caches();
+    drop_caches_and_warm_memory();
     let (mut block, mut file) = (vec![0; MIB], File::open(path).unwrap());
     let (mut bytes, started) = (0, Instant::now());
     while started.elapsed() < LONGEST_READ {

@@ -5,9 +5,12 @@ use std::io::Write;
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 use std::process::{Command, Stdio};
+use std::time::Duration;
 
 use crate::common::harness::{MIB, files};
-use crate::common::{drop_caches, read_in_order, seconds, write_in_order};
+use crate::common::{
+    drop_caches, drop_caches_and_warm_memory, read_in_order, seconds, write_in_order,
+};
 use crate::filesystems::Filesystem;
 use crate::report::Base::{Own, Peer};
 use crate::report::Goal::{self, AtLeast, AtMost};
@@ -44,7 +47,7 @@ pub const WORKS: [Work; 9] = [
         title: "Sequential write, MB/s",
         goals: &[AtLeast(1.1, Peer("btrfs")), AtLeast(0.6, Peer("bare"))],
         run: |fs, _| {
-            drop_caches();
+            drop_caches_and_warm_memory();
             Some(write_in_order(&fs.root().join("large"), FILE_BYTES))
         },
     },
@@ -67,7 +70,7 @@ pub const WORKS: [Work; 9] = [
         run: |fs, _| {
             large_file(fs);
             let array = fs.redundancy()?;
-            drop_caches();
+            rest();
             Some(seconds(|| array.scrub()))
         },
     },
@@ -89,7 +92,7 @@ pub const WORKS: [Work; 9] = [
             large_file(fs);
             let array = fs.redundancy()?;
             array.lose_disk();
-            drop_caches();
+            rest();
             Some(seconds(|| array.rebuild()))
         },
     },
@@ -113,6 +116,12 @@ pub const WORKS: [Work; 9] = [
     },
 ];
 
+/// Repairs hold back for a second after a user's read, and are measured on an idle filesystem.
+fn rest() {
+    std::thread::sleep(Duration::from_secs(1));
+    drop_caches_and_warm_memory();
+}
+
 fn large_file(fs: &dyn Filesystem) -> PathBuf {
     let path = fs.root().join("large");
     if !path.exists() {
@@ -127,7 +136,7 @@ fn random_pages(fs: &dyn Filesystem, count: usize) -> (File, Vec<u64>) {
     let mut offsets: Vec<u64> = (0..FILE_BYTES as u64).step_by(PAGE_BYTES).collect();
     fastrand::Rng::with_seed(1).shuffle(&mut offsets);
     offsets.truncate(count);
-    drop_caches();
+    drop_caches_and_warm_memory();
     let file = File::options().read(true).write(true).open(path).unwrap();
     rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::Random).unwrap();
     (file, offsets)

@@ -1,14 +1,19 @@
 //! Connects a [`Filesystem`] to the kernel. The only folder that names fuser.
 
+mod crew;
 mod options;
 mod requests;
+mod shortcut;
 mod system;
 mod translate;
 
+use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
+use crossbeam_channel::RecvTimeoutError;
 use fuser::{INodeNo, Notifier, Session};
 
 use crate::error::{Context, Error, Result};
@@ -16,6 +21,15 @@ use crate::fs::Filesystem;
 use crate::text;
 pub(crate) use options::MountOptions;
 pub(crate) use system::{check_usable, clear_dead_mounts, unmount};
+
+const RESCUE_INTERVAL: Duration = Duration::from_millis(500);
+
+fn spawn(name: &str, body: impl FnOnce() + Send + 'static) -> Result<()> {
+    let thread = std::thread::Builder::new()
+        .name(name.to_owned())
+        .spawn(body);
+    thread.map(drop).context(|| "cannot start a thread")
+}
 
 /// A mounted filesystem that is being served.
 pub(crate) struct Mount {
@@ -35,8 +49,12 @@ impl Mount {
         options: &MountOptions,
         on_end: impl FnOnce() + Send + 'static,
     ) -> Result<Mount> {
+        let crew = Arc::new(crew::Crew::default());
+        let shortcut = Arc::new(shortcut::Shortcut::default());
         let requests = requests::Requests {
             fs: fs.clone(),
+            crew: crew.clone(),
+            shortcut: shortcut.clone(),
             syncs_directories: options.syncs_directories(),
         };
         let session = Session::new(requests, point, &options.config(name)).map_err(|error| {
@@ -49,17 +67,29 @@ impl Mount {
                 error.to_string().trim()
             ))
         })?;
-        let notifier = session.notifier();
-        let serve = move || {
+        let device = session
+            .as_fd()
+            .try_clone_to_owned()
+            .context(|| "cannot watch the mount")?;
+        crew.device.get_or_init(|| device);
+        let (notifier, (serving, ended)) =
+            (session.notifier(), crossbeam_channel::bounded::<()>(0));
+        spawn("fuse", move || {
             if let Err(error) = session.run() {
                 log::error!("the connection to the kernel failed: {error}");
             }
+            drop(serving);
+        })?;
+        let served = fs.clone();
+        spawn("rescue", move || {
+            // The session does not end while one of its threads hangs in a disk.
+            while ended.recv_timeout(RESCUE_INTERVAL) == Err(RecvTimeoutError::Timeout)
+                && !crew.is_unmounted()
+            {
+                shortcut.rescue(&served);
+            }
             on_end();
-        };
-        std::thread::Builder::new()
-            .name("fuse".to_owned())
-            .spawn(serve)
-            .context(|| "cannot start a thread")?;
+        })?;
         system::widen_readahead(point)
             .context(|| format!("{} does not answer", text::path(point)))?;
         Ok(Mount {

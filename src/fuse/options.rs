@@ -3,12 +3,11 @@
 use fuser::{Config, MountOption, SessionACL};
 use rustix::mount::MountFlags;
 
+use super::crew::THREADS;
 use crate::error::{Error, Result};
 use crate::pool::Settings;
 use crate::text;
 
-/// Requests that wait for a disk each hold a thread.
-const THREADS: usize = 12;
 const FLAGS: [&str; 19] = [
     "ro",
     "rw",

@@ -10,6 +10,8 @@ use std::time::{Duration, SystemTime};
 
 use fuser::*;
 
+use super::crew::Crew;
+use super::shortcut::{Read, Shortcut};
 use super::translate::{BLOCK_BYTES, errno, file_attr, file_type, ino, new_time, no_such_entry};
 use crate::error::{Errno as Posix, Error, Result};
 use crate::fs::{
@@ -23,6 +25,8 @@ const GENERATION: Generation = Generation(0);
 const HANDLE: FileHandle = FileHandle(0);
 const OPENED: FopenFlags = FopenFlags::FOPEN_KEEP_CACHE.union(FopenFlags::FOPEN_NOFLUSH);
 const MAX_WRITE_BYTES: u32 = 1 << 20;
+/// Longer reads are mostly the kernel's readahead, which has several under way at once.
+const SHORT_READ_BYTES: u32 = 64 << 10;
 /// The least that one entry takes in a reply, without and with its attributes.
 const ENTRY_BYTES: usize = 32;
 const ENTRY_PLUS_BYTES: usize = 160;
@@ -41,6 +45,8 @@ const CAPABILITIES: [InitFlags; 9] = [
 
 pub(super) struct Requests {
     pub fs: Arc<fs::Filesystem>,
+    pub crew: Arc<Crew>,
+    pub shortcut: Arc<Shortcut>,
     pub syncs_directories: bool,
 }
 
@@ -114,7 +120,8 @@ impl Filesystem for Requests {
         Ok(())
     }
 
-    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+    fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let _turn = self.crew.turn(request.pid());
         let found = match self.fs.lookup(ino(parent), name.as_bytes()) {
             Err(Error::Posix(Posix::NOENT)) => Ok(no_such_entry()),
             other => other.map(|seen| file_attr(&seen)),
@@ -122,17 +129,19 @@ impl Filesystem for Requests {
         answer!(reply, found, attr => reply.entry(&TTL, &attr, GENERATION));
     }
 
+    /// Takes no turn: one request holds many of these, and resting would hold up the others.
     fn forget(&self, _: &Request, file: INodeNo, _: u64) {
         self.fs.forget(ino(file));
     }
 
-    fn getattr(&self, _: &Request, file: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+    fn getattr(&self, request: &Request, file: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        let _turn = self.crew.turn(request.pid());
         answer!(reply, self.fs.attributes(ino(file)), seen => reply.attr(&TTL, &file_attr(&seen)));
     }
 
     fn setattr(
         &self,
-        _: &Request,
+        request: &Request,
         file: INodeNo,
         mode: Option<u32>,
         uid: Option<u32>,
@@ -149,6 +158,7 @@ impl Filesystem for Requests {
         drops_privileges: bool,
         reply: ReplyAttr,
     ) {
+        let _turn = self.crew.turn(request.pid());
         // Before a write, and for `chown(-1, -1)`, the kernel asks for this by changing nothing.
         let is_empty =
             mode.or(uid).or(gid).is_none() && size.is_none() && accessed.or(modified).is_none();
@@ -165,13 +175,14 @@ impl Filesystem for Requests {
         answer!(reply, self.fs.set_attributes(ino(file), &change), seen => reply.attr(&TTL, &file_attr(&seen)));
     }
 
-    fn readlink(&self, _: &Request, link: INodeNo, reply: ReplyData) {
+    fn readlink(&self, request: &Request, link: INodeNo, reply: ReplyData) {
+        let _turn = self.crew.turn(request.pid());
         answer!(reply, self.fs.read_link(ino(link)), target => reply.data(&target));
     }
 
     fn mknod(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         mode: u32,
@@ -180,6 +191,7 @@ impl Filesystem for Requests {
         owner: Owner,
         reply: ReplyEntry,
     ) {
+        let _turn = self.crew.turn(request.pid());
         let node = NewNode {
             device,
             ..node(mode, umask, owner)
@@ -192,7 +204,7 @@ impl Filesystem for Requests {
 
     fn mkdir(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         mode: u32,
@@ -200,6 +212,7 @@ impl Filesystem for Requests {
         owner: Owner,
         reply: ReplyEntry,
     ) {
+        let _turn = self.crew.turn(request.pid());
         let node = node(libc::S_IFDIR | mode & 0o7777, umask, owner);
         self.entry(
             self.fs.make(ino(parent), Some(name.as_bytes()), &node),
@@ -209,13 +222,14 @@ impl Filesystem for Requests {
 
     fn symlink(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         target: &Path,
         owner: Owner,
         reply: ReplyEntry,
     ) {
+        let _turn = self.crew.turn(request.pid());
         let node = NewNode {
             target: target.as_os_str().as_bytes(),
             ..node(libc::S_IFLNK | 0o777, 0, owner)
@@ -226,13 +240,21 @@ impl Filesystem for Requests {
         );
     }
 
-    fn link(&self, _: &Request, file: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+    fn link(
+        &self,
+        request: &Request,
+        file: INodeNo,
+        parent: INodeNo,
+        name: &OsStr,
+        reply: ReplyEntry,
+    ) {
+        let _turn = self.crew.turn(request.pid());
         self.entry(self.fs.link(ino(file), ino(parent), name.as_bytes()), reply);
     }
 
     fn create(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         mode: u32,
@@ -242,12 +264,13 @@ impl Filesystem for Requests {
         owner: Owner,
         reply: ReplyCreate,
     ) {
+        let _turn = self.crew.turn(request.pid());
         self.make_and_open(parent, Some(name), &node(mode, umask, owner), reply);
     }
 
     fn tmpfile(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         mode: u32,
         umask: u32,
@@ -256,20 +279,23 @@ impl Filesystem for Requests {
         owner: Owner,
         reply: ReplyCreate,
     ) {
+        let _turn = self.crew.turn(request.pid());
         self.make_and_open(parent, None, &node(mode, umask, owner), reply);
     }
 
-    fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+    fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _turn = self.crew.turn(request.pid());
         answer!(reply, self.changed(self.fs.remove(ino(parent), name.as_bytes(), false)), () => reply.ok());
     }
 
-    fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+    fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _turn = self.crew.turn(request.pid());
         answer!(reply, self.changed(self.fs.remove(ino(parent), name.as_bytes(), true)), () => reply.ok());
     }
 
     fn rename(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         new_parent: INodeNo,
@@ -278,6 +304,7 @@ impl Filesystem for Requests {
         _: Option<Owner>,
         reply: ReplyEmpty,
     ) {
+        let _turn = self.crew.turn(request.pid());
         let mode = match flags.bits() {
             0 => RenameMode::Replace,
             libc::RENAME_NOREPLACE => RenameMode::NoReplace,
@@ -292,18 +319,20 @@ impl Filesystem for Requests {
         answer!(reply, self.changed(renamed), () => reply.ok());
     }
 
-    fn open(&self, _: &Request, file: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+    fn open(&self, request: &Request, file: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        let _turn = self.crew.turn(request.pid());
         let for_writing = flags.0 & libc::O_ACCMODE != libc::O_RDONLY;
         answer!(reply, self.fs.open(ino(file), for_writing), () => reply.opened(HANDLE, OPENED));
     }
 
-    fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+    fn flush(&self, request: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        let _turn = self.crew.turn(request.pid());
         reply.ok();
     }
 
     fn release(
         &self,
-        _: &Request,
+        request: &Request,
         file: INodeNo,
         _: FileHandle,
         _: OpenFlags,
@@ -311,13 +340,14 @@ impl Filesystem for Requests {
         _: bool,
         reply: ReplyEmpty,
     ) {
+        let _turn = self.crew.turn(request.pid());
         self.fs.release(ino(file));
         reply.ok();
     }
 
     fn read(
         &self,
-        _: &Request,
+        request: &Request,
         file: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -326,12 +356,26 @@ impl Filesystem for Requests {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        answer!(reply, self.fs.read(ino(file), offset, length as usize), bytes => reply.data(&bytes));
+        let read = Read {
+            ino: ino(file),
+            offset,
+            length: length as usize,
+        };
+        let turn = if length <= SHORT_READ_BYTES {
+            self.crew.turn(request.pid())
+        } else {
+            self.crew.long_turn()
+        };
+        if turn.is_in_run {
+            self.shortcut.answer(&self.fs, read, reply)
+        } else {
+            read.answer(&self.fs, reply)
+        }
     }
 
     fn write(
         &self,
-        _: &Request,
+        request: &Request,
         file: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -341,6 +385,7 @@ impl Filesystem for Requests {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
+        let _turn = self.crew.turn(request.pid());
         let drops_privileges = flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
         let mut written = self
             .fs
@@ -352,22 +397,25 @@ impl Filesystem for Requests {
         answer!(reply, written, () => reply.written(data.len() as u32));
     }
 
-    fn fsync(&self, _: &Request, file: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+    fn fsync(&self, request: &Request, file: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        let _turn = self.crew.turn(request.pid());
         answer!(reply, self.fs.sync_file(ino(file)), () => reply.ok());
     }
 
-    fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+    fn fsyncdir(&self, request: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        let _turn = self.crew.turn(request.pid());
         answer!(reply, self.fs.commit(), () => reply.ok());
     }
 
     fn readdir(
         &self,
-        _: &Request,
+        request: &Request,
         directory: INodeNo,
         _: FileHandle,
         after: u64,
         mut reply: ReplyDirectory,
     ) {
+        let _turn = self.crew.turn(request.pid());
         answer!(reply, self.fs.list(ino(directory), after, reply.remaining_capacity() / ENTRY_BYTES), listed => {
             for fs::Listed { cookie, entry } in listed {
                 if reply.add(INodeNo(entry.ino.0), cookie, file_type(entry.kind), OsStr::from_bytes(&entry.name)) {
@@ -380,12 +428,13 @@ impl Filesystem for Requests {
 
     fn readdirplus(
         &self,
-        _: &Request,
+        request: &Request,
         directory: INodeNo,
         _: FileHandle,
         after: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
+        let _turn = self.crew.turn(request.pid());
         answer!(reply, self.fs.list(ino(directory), after, reply.remaining_capacity() / ENTRY_PLUS_BYTES), listed => {
             for fs::Listed { cookie, entry } in listed {
                 // An entry whose inode cannot be read is still listed, and fails when it is used.
@@ -401,7 +450,8 @@ impl Filesystem for Requests {
         });
     }
 
-    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+    fn statfs(&self, request: &Request, _: INodeNo, reply: ReplyStatfs) {
+        let _turn = self.crew.turn(request.pid());
         let capacity = self.fs.capacity();
         let (used, free) = (
             capacity.used_bytes.div_ceil(BLOCK_BYTES.into()),
@@ -430,16 +480,26 @@ impl Filesystem for Requests {
         _: u32,
         reply: ReplyEmpty,
     ) {
+        let _turn = self.crew.turn(request.pid());
         let must_exist = (flags & (libc::XATTR_CREATE | libc::XATTR_REPLACE) != 0)
             .then_some(flags & libc::XATTR_REPLACE != 0);
         answer!(reply, self.fs.set_attribute(ino(file), name.as_bytes(), Some(value), must_exist, request), () => reply.ok());
     }
 
     fn removexattr(&self, request: &Request, file: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _turn = self.crew.turn(request.pid());
         answer!(reply, self.fs.set_attribute(ino(file), name.as_bytes(), None, Some(true), request), () => reply.ok());
     }
 
-    fn getxattr(&self, _: &Request, file: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
+    fn getxattr(
+        &self,
+        request: &Request,
+        file: INodeNo,
+        name: &OsStr,
+        room: u32,
+        reply: ReplyXattr,
+    ) {
+        let _turn = self.crew.turn(request.pid());
         attribute_bytes(
             self.fs.get_attribute(ino(file), name.as_bytes()),
             room,
@@ -448,6 +508,7 @@ impl Filesystem for Requests {
     }
 
     fn listxattr(&self, request: &Request, file: INodeNo, room: u32, reply: ReplyXattr) {
+        let _turn = self.crew.turn(request.pid());
         let names = self.fs.list_attributes(ino(file), request.is_root());
         let terminated = |names: Vec<Vec<u8>>| {
             names
@@ -460,7 +521,7 @@ impl Filesystem for Requests {
 
     fn fallocate(
         &self,
-        _: &Request,
+        request: &Request,
         file: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -468,6 +529,7 @@ impl Filesystem for Requests {
         mode: i32,
         reply: ReplyEmpty,
     ) {
+        let _turn = self.crew.turn(request.pid());
         let (zeroes, needs_room) = match mode & !libc::FALLOC_FL_KEEP_SIZE {
             0 => (false, true),
             libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE => (true, false),
@@ -483,13 +545,14 @@ impl Filesystem for Requests {
 
     fn lseek(
         &self,
-        _: &Request,
+        request: &Request,
         file: INodeNo,
         _: FileHandle,
         offset: i64,
         whence: i32,
         reply: ReplyLseek,
     ) {
+        let _turn = self.crew.turn(request.pid());
         let what = if whence == libc::SEEK_DATA {
             Seek::Data
         } else {
@@ -500,7 +563,7 @@ impl Filesystem for Requests {
 
     fn copy_file_range(
         &self,
-        _: &Request,
+        request: &Request,
         from: INodeNo,
         _: FileHandle,
         from_offset: u64,
@@ -511,6 +574,7 @@ impl Filesystem for Requests {
         _: CopyFileRangeFlags,
         reply: ReplyWrite,
     ) {
+        let _turn = self.crew.turn(request.pid());
         // The answer is a 32-bit count.
         let copied = self.fs.copy(
             (ino(from), from_offset),

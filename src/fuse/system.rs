@@ -6,6 +6,7 @@ use std::os::unix::ffi::OsStringExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::time::Duration;
 
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
@@ -16,6 +17,10 @@ use crate::text;
 const HELPER: &str = "fusermount3";
 /// Lets the kernel ask for a megabyte at a time, and not an eighth of that.
 const READAHEAD_KIB: &str = "2048";
+
+/// Something that merely looks at a mount makes it busy for a moment.
+const BUSY_ATTEMPTS: usize = 10;
+const BUSY_PAUSE: Duration = Duration::from_millis(50);
 
 /// Says what to install or permit if this user cannot mount.
 pub(crate) fn check_usable() -> Result<()> {
@@ -41,13 +46,22 @@ pub(crate) fn check_usable() -> Result<()> {
 
 /// With `is_forced` the mount is detached even while it is in use.
 pub(crate) fn unmount(point: &Path, is_forced: bool) -> Result<()> {
+    for _ in 0..BUSY_ATTEMPTS {
+        if try_unmount(point, is_forced)? {
+            return Ok(());
+        }
+        std::thread::sleep(BUSY_PAUSE);
+    }
     let shown = text::path(point);
-    let busy = || {
-        format!(
-            "{shown} is busy; close what uses it (`fuser -vm {}` shows what)",
-            text::shell_word(&shown)
-        )
-    };
+    fail!(
+        "{shown} is busy; close what uses it (`fuser -vm {}` shows what)",
+        text::shell_word(&shown)
+    )
+}
+
+/// Returns false if the mount is busy.
+fn try_unmount(point: &Path, is_forced: bool) -> Result<bool> {
+    let shown = text::path(point);
     let flags = if is_forced {
         UnmountFlags::DETACH
     } else {
@@ -55,8 +69,12 @@ pub(crate) fn unmount(point: &Path, is_forced: bool) -> Result<()> {
     };
     match rustix::mount::unmount(point, flags | UnmountFlags::NOFOLLOW) {
         Err(Errno::PERM) => {}
-        Err(Errno::BUSY) => fail!("{}", busy()),
-        other => return other.context(|| format!("cannot unmount {shown}")),
+        Err(Errno::BUSY) => return Ok(false),
+        other => {
+            return other
+                .map(|()| true)
+                .context(|| format!("cannot unmount {shown}"));
+        }
     }
     let run = Command::new(HELPER)
         .arg(if is_forced { "-uz" } else { "-u" })
@@ -65,8 +83,8 @@ pub(crate) fn unmount(point: &Path, is_forced: bool) -> Result<()> {
         .output();
     let output = run.context(|| format!("cannot run {HELPER}"))?;
     match String::from_utf8_lossy(&output.stderr).trim() {
-        _ if output.status.success() => Ok(()),
-        problem if problem.contains("busy") => fail!("{}", busy()),
+        _ if output.status.success() => Ok(true),
+        problem if problem.contains("busy") => Ok(false),
         problem => fail!("cannot unmount {shown}: {problem}"),
     }
 }

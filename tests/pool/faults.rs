@@ -1,6 +1,7 @@
 //! Failures around the pool: of its process, its index's drive, and disks that half work.
 
 use std::fs;
+use std::os::unix::fs::FileExt;
 use std::process::Stdio;
 use std::time::Duration;
 
@@ -143,9 +144,8 @@ fn a_disk_that_turns_read_only_or_fills_up_mid_stripe_causes_no_error() {
     assert!(fs::read(pool.mnt.join("file")).unwrap() == files::bytes(1, 16 * MIB));
 }
 
-#[test]
-#[ignore = "needs root"]
-fn reads_go_around_a_disk_that_crawls_and_status_and_unmount_still_answer() {
+/// Runs `check` on a mounted pool with one file, while the disk of its first shard crawls.
+fn beside_a_crawling_disk(check: impl FnOnce(&mut Pool, usize)) {
     let mut lab = Lab::new(&[128; 6]);
     let mut pool = lab.pool("");
     lab.throttle(&mut pool, 0);
@@ -159,14 +159,47 @@ fn reads_go_around_a_disk_that_crawls_and_status_and_unmount_still_answer() {
         .unwrap();
     lab.limit(slow, "read", 2);
     let while_slow = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| {
-        files::verify(&pool.mnt.join("file"), 1, 16 * MIB);
-        wait_until("it is faulted", || {
-            pool.status()["disks"][slow]["state"] == "faulted"
-        });
+        check(&mut pool, slow);
+        pool.unmount();
+        // The old daemon cannot exit yet, and must not keep the locks.
+        pool.mount("disk_timeout=1s");
         pool.unmount();
     }));
     lab.limit(slow, "read", 0);
     while_slow.unwrap();
+}
+
+#[test]
+#[ignore = "needs root"]
+fn reads_go_around_a_disk_that_crawls_and_status_and_unmount_still_answer() {
+    beside_a_crawling_disk(|pool, slow| {
+        files::verify(&pool.mnt.join("file"), 1, 16 * MIB);
+        wait_until("it is faulted", || {
+            pool.status()["disks"][slow]["state"] == "faulted"
+        });
+    });
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_small_read_is_answered_though_its_own_thread_hangs_in_a_disk() {
+    beside_a_crawling_disk(|pool, _| {
+        let file = fs::File::open(pool.mnt.join("file")).unwrap();
+        rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::Random).unwrap();
+
+        let has_hung_thread = || {
+            let threads = fs::read_dir(format!("/proc/{}/task", pool.pid.unwrap())).unwrap();
+            let mut stats =
+                threads.filter_map(|it| fs::read_to_string(it.unwrap().path().join("stat")).ok());
+            stats.any(|stat| stat.contains("(fuser-") && stat.contains(") D "))
+        };
+        let mut page = [0; 4096];
+        // After a run of requests from one caller, a read takes the shortcut.
+        (0..100).for_each(|_| assert!(rustix::fs::fstatfs(&file).is_ok()));
+        file.read_exact_at(&mut page, 0).unwrap();
+        assert!(page[..] == files::bytes(1 << 32, MIB)[..page.len()]);
+        assert!(has_hung_thread());
+    });
 }
 
 #[test]

@@ -126,11 +126,13 @@ impl Lab {
         self.devices.iter().map(Device::bytes_read).sum()
     }
 
+    #[allow(dead_code, reason = "for the benchmarks")]
     pub fn can_throttle() -> bool {
         Path::new(BLKIO).exists()
     }
 
     /// The MB/s that one throttled device gives a plain `"write"`, or a `"read"` of what that wrote.
+    #[allow(dead_code, reason = "for the benchmarks")]
     pub fn speed(&self, device: usize, direction: &str, bytes: usize) -> f64 {
         let ends = match direction {
             "write" => "if=/dev/zero of=POINT/probe oflag=direct conv=fsync",
