@@ -4,7 +4,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use crate::common::harness::{MIB, Pool, files, scale};
-use crate::common::{drop_caches, median, seconds, write_in_order};
+use crate::common::{drop_caches, drop_caches_and_warm_memory, median, seconds, write_in_order};
 
 const FILES_PER_FOLDER: usize = 1000;
 const FILE_BYTES: usize = 1024;
@@ -113,7 +113,7 @@ pub fn files() {
 /// MB/s of all together, and the daemon's peak memory in MiB.
 fn write_together(writers: usize) -> (f64, f64) {
     let pool = Pool::mounted(6, "");
-    drop_caches();
+    drop_caches_and_warm_memory();
     let time = seconds(|| {
         std::thread::scope(|scope| {
             for path in (0..writers).map(|writer| pool.mnt.join(format!("file{writer}"))) {

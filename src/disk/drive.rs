@@ -72,6 +72,8 @@ struct Health {
     /// Calls not yet returned: their lane, and when they began to run.
     calls: BTreeMap<u64, (Lane, Option<Duration>)>,
     fault: Option<String>,
+    /// The lock is given up, so no more calls are taken.
+    is_released: bool,
     errors: ErrorCounts,
     pace: Pace,
     space: Space,
@@ -124,7 +126,10 @@ impl Drive {
             return pending;
         }
         let ticket = self.next_ticket.fetch_add(1, Ordering::Relaxed);
-        self.health.lock().calls.insert(ticket, (lane, None));
+        match &mut *self.health.lock() {
+            health if health.is_released => return pending,
+            health => health.calls.insert(ticket, (lane, None)),
+        };
         let drive = self.clone();
         let mut call: Call = Box::new(move || {
             RUNNING.set(ticket);
@@ -228,7 +233,9 @@ impl Drive {
     pub(crate) fn release(&self) -> Receiver<()> {
         let (running, done) = crossbeam_channel::bounded(0);
         let is_write = |(lane, _): &(Lane, _)| matches!(lane, Lane::Write | Lane::Metadata);
-        if !self.health.lock().calls.values().any(is_write) {
+        let mut health = self.health.lock();
+        health.is_released = true;
+        if !health.calls.values().any(is_write) {
             let disk = self.disk.clone();
             let _ = std::thread::Builder::new().spawn(move || {
                 disk.unlock();

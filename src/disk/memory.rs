@@ -49,7 +49,10 @@ fn map(length: usize) -> Option<MmapMut> {
     let size = length.next_multiple_of(GRAIN_BYTES);
     WERE_SPARES_USED.store(true, Ordering::Relaxed);
     let mut spares = SPARES.lock();
-    if let Some(at) = spares.iter().rposition(|spare| spare.len() == size) {
+    if let Some(at) = spares
+        .iter()
+        .rposition(|spare| (size..=size + size / 4).contains(&spare.len()))
+    {
         return spares.remove(at);
     }
     drop(spares);

@@ -51,23 +51,7 @@ pub(super) fn write(file: &mut File, mut bytes: &[u8]) -> io::Result<()> {
 
 /// Reads a newly opened file from the medium, with no readahead. Returns less only at its end.
 pub(super) fn read(file: &File, offset: u64, into: &mut [u8]) -> io::Result<usize> {
-    let is_paged = (offset as usize | into.len()).is_multiple_of(PAGE_BYTES);
-    let mut filled = 0;
-    if is_paged && is_aligned(into) && set_direct(file, true) {
-        match file.read_at(into, offset) {
-            Ok(count) => filled = count,
-            Err(error) if is_refusal(&error) => {}
-            Err(error) => return Err(error),
-        }
-        if filled == into.len() || offset + filled as u64 == file.metadata()?.len() {
-            return Ok(filled);
-        }
-        set_direct(file, false);
-    }
-    read_through_cache(file, offset + filled as u64, &mut into[filled..]).map(|more| filled + more)
-}
-
-fn read_through_cache(file: &File, offset: u64, into: &mut [u8]) -> io::Result<usize> {
+    // Some filesystems agree to direct I/O and then use the cache all the same.
     let first_page = offset - offset % PAGE_BYTES as u64;
     let end = (offset + into.len() as u64).next_multiple_of(PAGE_BYTES as u64);
     let forget = || {
@@ -81,12 +65,18 @@ fn read_through_cache(file: &File, offset: u64, into: &mut [u8]) -> io::Result<u
     // The kernel's readahead would fetch the runs that a repair skips.
     let _ = fadvise(file, 0, None, Advice::Random);
     forget();
+    let is_paged = (offset as usize | into.len()).is_multiple_of(PAGE_BYTES);
+    let mut is_direct = is_paged && is_aligned(into) && set_direct(file, true);
     let mut filled = 0;
     while filled < into.len() {
         match file.read_at(&mut into[filled..], offset + filled as u64) {
             Ok(0) => break,
             Ok(count) => filled += count,
             Err(error) if error.kind() == ErrorKind::Interrupted => {}
+            Err(error) if is_direct && is_refusal(&error) => {
+                set_direct(file, false);
+                is_direct = false;
+            }
             Err(error) => return Err(error),
         }
     }

@@ -152,7 +152,7 @@ pub(super) struct Buffer {
 }
 
 impl Buffer {
-    fn cost(&self) -> usize {
+    pub(super) fn cost(&self) -> usize {
         self.dirty.cost() + self.flushing.cost()
     }
 

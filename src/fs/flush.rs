@@ -1,5 +1,6 @@
 //! Moves buffered data into stripes and records, and decides when that and commits happen.
 
+use std::cmp::Reverse;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
@@ -27,6 +28,8 @@ const MAX_INLINE_BYTES: u64 = 8 << 20;
 pub(super) enum Pick<'a> {
     Everything,
     Files(&'a [Ino]),
+    /// This file, and those whose `fsync` is waiting too, so that they share their stripes.
+    Awaited(Ino),
     /// A full stripe of some file, or if the buffers are crowded whatever relieves them.
     Due,
 }
@@ -44,7 +47,12 @@ pub(super) fn is_crowded(files: &Files, capacity: usize) -> bool {
 impl Filesystem {
     /// `fsync`: makes this file's data, and every change to names and attributes, durable.
     pub(crate) fn sync_file(&self, ino: Ino) -> Result<()> {
-        self.flush(Pick::Files(&[ino]))?;
+        if !self.flush_without_io(&[ino])? {
+            self.files.lock().awaited.insert(ino);
+            let flushed = self.flush(Pick::Awaited(ino));
+            self.files.lock().awaited.remove(&ino);
+            flushed?;
+        }
         self.commit()
     }
 
@@ -181,7 +189,6 @@ impl Filesystem {
 
     /// Marks the picked data as flushing, and returns its ranges in order.
     fn claim(&self, files: &mut Files, pick: Pick, capacity: usize) -> Vec<Owner> {
-        let all = |files: &Files| files.buffers.iter().map(|(ino, _)| ino).collect();
         let largest = || {
             files
                 .buffers
@@ -190,15 +197,23 @@ impl Filesystem {
                 .max()
         };
         let (inos, most): (Vec<Ino>, usize) = match pick {
-            Pick::Everything => (all(files), usize::MAX),
+            Pick::Everything => (
+                files.buffers.iter().map(|(ino, _)| ino).collect(),
+                usize::MAX,
+            ),
             Pick::Files(inos) => (inos.to_vec(), usize::MAX),
+            Pick::Awaited(ino) if files.buffers.get(ino).is_none() => return Vec::new(),
+            Pick::Awaited(ino) => {
+                files.awaited.insert(ino);
+                (files.awaited.iter().copied().collect(), usize::MAX)
+            }
             Pick::Due => match largest() {
                 Some((bytes, ino)) if bytes >= capacity => (vec![ino], capacity),
                 _ if !is_crowded(files, capacity) => return Vec::new(),
                 Some((bytes, ino)) if bytes as u64 >= 2 * OWN_STRIPE_BYTES => {
                     (vec![ino], usize::MAX)
                 }
-                _ => (all(files), usize::MAX),
+                _ => (fullest(files, capacity), usize::MAX),
             },
         };
         let now = self.store.pool().host.uptime();
@@ -264,6 +279,24 @@ impl Filesystem {
         }
         Ok(())
     }
+}
+
+/// The files with the most to write that fit one stripe, in order. The others go on filling.
+fn fullest(files: &Files, capacity: usize) -> Vec<Ino> {
+    let mut costs: Vec<(usize, Ino)> = files
+        .buffers
+        .iter()
+        .map(|(ino, it)| (it.cost(), ino))
+        .collect();
+    costs.sort_unstable_by_key(|&(cost, ino)| (Reverse(cost), ino));
+    let mut left = capacity.max(costs.first().map_or(0, |largest| largest.0));
+    let fitting = costs.into_iter().map_while(|(cost, ino)| {
+        left = left.checked_sub(cost)?;
+        Some(ino)
+    });
+    let mut inos: Vec<Ino> = fitting.collect();
+    inos.sort_unstable();
+    inos
 }
 
 /// What is still flushing of some ranges, and its bytes.

@@ -74,6 +74,8 @@ struct Files {
     buffers: buffer::Buffers,
     /// Files that got a name while data of theirs was buffered. The next commit takes that too.
     renamed: BTreeSet<Ino>,
+    /// Files whose `fsync` waits for its turn to seal.
+    awaited: BTreeSet<Ino>,
     open: HashMap<Ino, lifetime::OpenFile>,
     /// Inodes with no name left, which the kernel may still be using.
     orphans: BTreeSet<Ino>,

@@ -18,6 +18,8 @@ pub(super) const THREADS: usize = 12;
 const RUN_REQUESTS: u64 = 16;
 /// About twice what it takes a caller to wake and make its next call.
 const WATCH_TIME: Duration = Duration::from_micros(60);
+/// Longer reads are mostly the kernel's readahead, which has several under way at once.
+const SHORT_READ_BYTES: u32 = 64 << 10;
 const TICK: Duration = Duration::from_millis(1);
 
 #[derive(Default)]
@@ -63,10 +65,14 @@ impl Crew {
         }
     }
 
-    /// For a request that is long, or that its caller does not wait for before the next.
-    pub(super) fn long_turn(&self) -> Turn<'_> {
-        self.end_run(&mut self.state.lock());
-        self.turn(0)
+    /// A read waits for a disk, so it ends a run if it is long or if another request is waiting.
+    pub(super) fn turn_to_read(&self, caller: u32, bytes: u32) -> Turn<'_> {
+        let has_company =
+            || self.peek().is_some_and(|found| !found.is_empty()) || self.state.lock().busy > 0;
+        if bytes > SHORT_READ_BYTES || has_company() {
+            self.end_run(&mut self.state.lock());
+        }
+        self.turn(caller)
     }
 
     fn end_run(&self, state: &mut State) {

@@ -25,8 +25,6 @@ const GENERATION: Generation = Generation(0);
 const HANDLE: FileHandle = FileHandle(0);
 const OPENED: FopenFlags = FopenFlags::FOPEN_KEEP_CACHE.union(FopenFlags::FOPEN_NOFLUSH);
 const MAX_WRITE_BYTES: u32 = 1 << 20;
-/// Longer reads are mostly the kernel's readahead, which has several under way at once.
-const SHORT_READ_BYTES: u32 = 64 << 10;
 /// The least that one entry takes in a reply, without and with its attributes.
 const ENTRY_BYTES: usize = 32;
 const ENTRY_PLUS_BYTES: usize = 160;
@@ -361,11 +359,7 @@ impl Filesystem for Requests {
             offset,
             length: length as usize,
         };
-        let turn = if length <= SHORT_READ_BYTES {
-            self.crew.turn(request.pid())
-        } else {
-            self.crew.long_turn()
-        };
+        let turn = self.crew.turn_to_read(request.pid(), length);
         if turn.is_in_run {
             self.shortcut.answer(&self.fs, read, reply)
         } else {

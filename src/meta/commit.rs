@@ -1,6 +1,7 @@
 //! The way of a change: into memory, into the log, into the index.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::MutexGuard;
 
@@ -18,6 +19,7 @@ const MAX_LAZY_BYTES: usize = 4 << 20;
 const MAX_UNAPPLIED: usize = 200_000;
 /// Commits leave up to this much for later, so that a small `fsync` does not wait for the index.
 const MAX_DEFERRED_BYTES: usize = 1 << 20;
+const INDEX_PATIENCE: Duration = Duration::from_millis(50);
 /// The most metadata that a clean stop merges. Larger merges wait for the next mount.
 const MAX_CLOSING_MERGE_BYTES: u64 = 32 << 20;
 
@@ -139,9 +141,9 @@ impl Store {
         Ok(())
     }
 
-    /// Brings the index up to date, unless a commit is under way. Call it often.
+    /// Brings the index up to date, unless a long commit is under way. Call it often.
     pub(crate) fn tend_index(&self) {
-        if let Some(committing) = self.committing.try_lock() {
+        if let Some(committing) = self.committing.try_lock_for(INDEX_PATIENCE) {
             self.apply(&committing);
         }
     }

@@ -59,31 +59,33 @@ impl Index {
 
     /// The records from `start` on. It ends after an error.
     pub(super) fn scan(&self, start: &[u8]) -> Source<'_> {
-        self.pages_from(start, true)
+        self.pages_from(start, false)
     }
 
-    /// Every record, even one that is in the wrong page. Keys that change meanwhile may come twice.
+    /// Every record, but with no value if it lies in a page where no look-up would find it.
+    /// That can also befall keys that change meanwhile.
     pub(super) fn all(&self) -> Source<'_> {
-        self.pages_from(&[], false)
+        self.pages_from(&[], true)
     }
 
-    fn pages_from(&self, start: &[u8], skips_earlier: bool) -> Source<'_> {
+    fn pages_from(&self, start: &[u8], shows_misplaced: bool) -> Source<'_> {
         let mut next = Some(start.to_vec());
         let pages = std::iter::from_fn(move || {
             let start = next.take()?;
-            let records = self.page_of(&start).and_then(|(key, page)| {
-                let wanted = page::records(&page).filter(
-                    |record| !matches!(record, Ok((key, _)) if skips_earlier && **key < *start),
-                );
-                let owned = wanted
-                    .map(|it| it.map(|(key, value)| Ok((key.to_vec(), Some(value.to_vec())))));
-                let records = owned
-                    .collect::<Result<Vec<_>, _>>()
-                    .map_err(|Garbled| self.garbled())?;
-                next = (*key < *LAST_PAGE_KEY).then(|| [&key[..], &[0]].concat());
-                Ok(records)
+            let mut records = Vec::new();
+            let read = self.page_of(&start).and_then(|(last, page)| {
+                for record in page::records(&page) {
+                    let (key, value) = record.map_err(|Garbled| self.garbled())?;
+                    let belongs = (&*start..=&*last).contains(&key);
+                    if belongs || shows_misplaced {
+                        records.push(Ok((key.to_vec(), belongs.then(|| value.to_vec()))));
+                    }
+                }
+                next = (*last < *LAST_PAGE_KEY).then(|| [&last[..], &[0]].concat());
+                Ok(())
             });
-            Some(records.unwrap_or_else(|error| vec![Err(error)]))
+            records.extend(read.err().map(Err));
+            Some(records)
         });
         Box::new(pages.flatten())
     }
@@ -214,6 +216,15 @@ mod tests {
                 model.get(&key).cloned().flatten()
             );
         }
+    }
+
+    #[test]
+    fn a_record_that_look_ups_would_miss_does_not_pass_for_present() {
+        let folder = tempfile::tempdir().unwrap();
+        let (index, mut page) = (Index::open(folder.path()).unwrap(), Vec::new());
+        page::push(&mut page, (&key(7), b"value"));
+        index.database.set(&key(6), Some(&page)).unwrap();
+        assert!(index.all().map(Result::unwrap).eq([(key(7), None)]));
     }
 
     #[test]

@@ -17,6 +17,8 @@ use crate::pool::PoolId;
 pub(super) const BLOCK_BYTES: usize = 4096;
 pub(super) const CHECKSUM_BYTES: usize = 8;
 pub(super) const STORED_BYTES: usize = BLOCK_BYTES + CHECKSUM_BYTES;
+/// About what a span takes in memory beyond its bytes, as it is read in whole blocks and pages.
+pub(super) const SPAN_OVERHEAD_BYTES: usize = 4 * PAGE_BYTES;
 /// After this many blocks in a row fail to read, the rest of a run is given up as well.
 const MAX_FAILURES_IN_A_ROW: usize = 16;
 

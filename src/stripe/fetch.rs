@@ -7,7 +7,7 @@ use std::ops::{AddAssign, Range};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::blocks::{Loaded, ShardReader, spans_of};
+use super::blocks::{Loaded, SPAN_OVERHEAD_BYTES, ShardReader, spans_of};
 use super::{Damage, Pinned, Stripes};
 use crate::code::{Cell, Minimize, Plan, Request};
 use crate::disk::{Drive, Lane, Pending};
@@ -42,6 +42,8 @@ pub(super) struct Attempt {
     /// For the cells that cannot be read.
     plan: Option<Arc<Plan>>,
     loads: Loads,
+    /// The most memory that the reads take.
+    pub bytes: usize,
 }
 
 pub(super) struct Fetch<'a> {
@@ -115,6 +117,7 @@ impl<'a> Fetch<'a> {
         }
         Some(Attempt {
             plan,
+            bytes: reads.len() * (columns.len() + SPAN_OVERHEAD_BYTES),
             loads: self.start_loads(reads, columns),
         })
     }
@@ -122,7 +125,7 @@ impl<'a> Fetch<'a> {
     /// Returns whether all of `into` is filled. If not, there is more to plan around.
     pub(super) fn complete(
         &mut self,
-        Attempt { plan, loads }: Attempt,
+        Attempt { plan, loads, .. }: Attempt,
         wanted: &[Cell],
         columns: &Range<usize>,
         into: &mut [&mut [u8]],

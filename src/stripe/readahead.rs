@@ -8,14 +8,13 @@ use std::time::Duration;
 use bytes::Bytes;
 use parking_lot::Mutex;
 
+use super::blocks::SPAN_OVERHEAD_BYTES;
 use super::read::{Reading, runs};
 use super::{Pinned, StripeId, Stripes, Traffic};
 use crate::disk::Lane;
 
 const BUDGET_BYTES: usize = 96 << 20;
 const CHUNK_BYTES: usize = 1 << 20;
-/// What a chunk costs beyond its bytes, which also bounds their number.
-const CHUNK_OVERHEAD_BYTES: usize = 8 << 10;
 /// A chunk that nobody reads for this long is dropped, and its stripe unpinned.
 const LIFETIME: Duration = Duration::from_secs(3);
 
@@ -66,22 +65,17 @@ impl Readahead {
     /// Starts reading a range, and returns how many bytes of it the budget allowed.
     pub(crate) fn start(&self, stripes: &Stripes, stripe: &Pinned, range: Range<usize>) -> usize {
         let mut at = range.start;
-        // A decode reads at most about this many bytes for each that it gives.
-        let sources = stripe
-            .codec
-            .data_cells()
-            .len()
-            .div_ceil(stripe.codec.cells_per_shard());
         for (shard, span) in runs(stripe, &range) {
             // Decoding costs least per byte when it takes many cells of a shard together.
-            let (step, cost_per_byte) = match stripes.is_ready(stripe, shard) {
-                true => (CHUNK_BYTES, 1),
-                false => (span.len().min(BUDGET_BYTES / 2 / sources), sources),
+            let step = if stripes.is_ready(stripe, shard) {
+                CHUNK_BYTES
+            } else {
+                span.len()
             };
             let end = at + span.len();
             while at < end {
                 let next = end.min(at + step);
-                if !self.start_chunk(stripes, stripe, at..next, cost_per_byte) {
+                if !self.start_chunk(stripes, stripe, at..next) {
                     return at - range.start;
                 }
                 at = next;
@@ -90,15 +84,9 @@ impl Readahead {
         range.len()
     }
 
-    fn start_chunk(
-        &self,
-        stripes: &Stripes,
-        stripe: &Pinned,
-        range: Range<usize>,
-        cost_per_byte: usize,
-    ) -> bool {
+    fn start_chunk(&self, stripes: &Stripes, stripe: &Pinned, range: Range<usize>) -> bool {
         let key = (stripe.stripe, range.start);
-        let cost = range.len() * cost_per_byte + CHUNK_OVERHEAD_BYTES;
+        let cost = range.len() + SPAN_OVERHEAD_BYTES;
         let chunk = Arc::new(Chunk {
             range: range.clone(),
             reading: Mutex::default(),
@@ -125,6 +113,13 @@ impl Readahead {
         *reading = stripes
             .start_read(stripe.clone(), range, Lane::Readahead)
             .ok();
+        // Known only now, so the budget can be passed by one decode.
+        let decoding = reading.as_ref().map_or(0, Reading::decoding_bytes);
+        let Chunks { entries, bytes } = &mut *self.chunks.lock();
+        if let Some(entry) = entries.get_mut(&key) {
+            entry.cost += decoding;
+            *bytes += decoding;
+        }
         true
     }
 
