@@ -57,11 +57,18 @@ pub fn drop_caches_and_warm_memory() {
     );
 }
 
-/// Writes a new file in order and syncs it. Returns MB/s.
+/// Fills a new file in order and syncs it. Returns MB/s.
 pub fn write_in_order(path: &Path, bytes: usize) -> f64 {
-    let (block, mut file) = (files::bytes(1, MIB), File::create_new(path).unwrap());
+    fill(
+        File::create_new(path).unwrap(),
+        &files::bytes(1, MIB),
+        bytes,
+    )
+}
+
+pub fn fill(mut file: File, block: &[u8], bytes: usize) -> f64 {
     let time = seconds(|| {
-        (0..bytes / MIB).for_each(|_| file.write_all(&block).unwrap());
+        (0..bytes / block.len()).for_each(|_| file.write_all(block).unwrap());
         file.sync_all().unwrap();
     });
     bytes as f64 / 1e6 / time

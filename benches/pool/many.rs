@@ -4,13 +4,13 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use crate::common::harness::{MIB, Pool, files, scale};
-use crate::common::{drop_caches, drop_caches_and_warm_memory, median, seconds, write_in_order};
+use crate::common::{drop_caches, drop_caches_and_warm_memory, fill, median, seconds};
 
 const FILES_PER_FOLDER: usize = 1000;
 const FILE_BYTES: usize = 1024;
 /// The rate of creation is taken over this many files.
 const STRETCH: usize = 100_000;
-const WRITERS: usize = 64;
+const WRITERS: [usize; 3] = [1, 8, 64];
 const WRITTEN_BYTES: usize = 2048 * MIB;
 
 fn folder(pool: &Pool, number: usize) -> PathBuf {
@@ -113,11 +113,16 @@ pub fn files() {
 /// MB/s of all together, and the daemon's peak memory in MiB.
 fn write_together(writers: usize) -> (f64, f64) {
     let pool = Pool::mounted(6, "");
+    // Made first, or the early writers would be done before the late ones had their files.
+    let create =
+        |writer: usize| fs::File::create_new(pool.mnt.join(format!("file{writer}"))).unwrap();
+    let (opened, block): (Vec<fs::File>, _) =
+        ((0..writers).map(create).collect(), &files::bytes(1, MIB));
     drop_caches_and_warm_memory();
     let time = seconds(|| {
         std::thread::scope(|scope| {
-            for path in (0..writers).map(|writer| pool.mnt.join(format!("file{writer}"))) {
-                scope.spawn(move || write_in_order(&path, WRITTEN_BYTES / writers));
+            for file in opened {
+                scope.spawn(move || fill(file, block, WRITTEN_BYTES / writers));
             }
         });
     });
@@ -128,9 +133,9 @@ fn write_together(writers: usize) -> (f64, f64) {
 }
 
 pub fn writers() {
-    let rounds: Vec<[(f64, f64); 2]> = (0..3).map(|_| [1, WRITERS].map(write_together)).collect();
+    let rounds: Vec<[(f64, f64); 3]> = (0..5).map(|_| WRITERS.map(write_together)).collect();
     let speed = |at: usize| median(rounds.iter().map(|round| round[at].0).collect());
-    for (at, writers) in [1, WRITERS].into_iter().enumerate() {
+    for (at, writers) in WRITERS.into_iter().enumerate() {
         let peak = rounds.iter().map(|round| round[at].1).fold(0.0, f64::max);
         let (speed, ratio) = (speed(at), speed(at) / speed(0));
         println!(

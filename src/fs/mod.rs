@@ -3,12 +3,14 @@
 //! Written data waits in buffers, which reads see through. It enters the records only once it is
 //! durable, so a commit may happen at any moment and never names a byte that a crash can take.
 //!
-//! Locks are taken in this order: `renames`, `repacking`, `sealing`, `files`, then the store's.
+//! Locks are taken in this order: `renames`, `repacking`, `sealing`, `helping`, `files`, then the
+//! store's.
 
 mod acl;
 mod attributes;
 mod audit;
 mod buffer;
+mod claim;
 mod directory;
 mod extents;
 mod flush;
@@ -18,6 +20,7 @@ mod packing;
 mod read;
 mod repack;
 mod space;
+mod timer;
 mod tree;
 mod write;
 mod xattr;
@@ -26,7 +29,7 @@ use std::collections::{BTreeSet, HashMap};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use crossbeam_channel::{Receiver, Sender};
-use parking_lot::{Mutex, RwLock};
+use parking_lot::{Condvar, Mutex, RwLock};
 
 use crate::error::{Errno, Result};
 use crate::meta::{Body, Ino, Inode, Store, Time, Txn, keys};
@@ -58,6 +61,10 @@ pub(crate) struct Filesystem {
     renames: RwLock<()>,
     /// Held while a stripe is encoded and written, which bounds the memory that takes.
     sealing: Mutex<()>,
+    /// The same for a second stripe, of other files.
+    helping: Mutex<()>,
+    /// Signalled when a flush has ended.
+    drained: Condvar,
     repacking: Mutex<()>,
     readahead: Readahead,
     /// Counts what was written, and wraps around.
@@ -94,6 +101,8 @@ impl Filesystem {
             files: Mutex::default(),
             renames: RwLock::default(),
             sealing: Mutex::default(),
+            helping: Mutex::default(),
+            drained: Condvar::new(),
             repacking: Mutex::default(),
             readahead: Readahead::default(),
             reserved_bytes: AtomicU64::new(0),
@@ -151,14 +160,18 @@ impl Filesystem {
             log::warn!("deleted files keep their space until the next mount: {error}");
         }
         // What can be committed is, even if some data cannot be written.
-        let flushed = self.flush(flush::Pick::Everything);
+        let flushed = self.flush(claim::Pick::Everything);
         self.commit().and_then(|()| self.store.stop()).and(flushed)
     }
 
     /// Returns once every stripe that was being written has its record. Stripes after that
     /// follow the pool's present code and members.
     pub(crate) fn await_stripes(&self) {
-        drop((self.repacking.lock(), self.sealing.lock()));
+        drop((
+            self.repacking.lock(),
+            self.sealing.lock(),
+            self.helping.lock(),
+        ));
     }
 
     pub(crate) fn now(&self) -> Time {

@@ -127,7 +127,7 @@ impl NewStripe {
 }
 
 impl Filesystem {
-    /// Writes the owners' bytes durably to shards. The caller holds `sealing`.
+    /// Writes the owners' bytes durably to shards. The caller holds `sealing` or `helping`.
     pub(super) fn seal(
         &self,
         owners: Vec<Owner>,

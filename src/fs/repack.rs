@@ -136,7 +136,7 @@ impl Filesystem {
         let mut live = Vec::new();
         for &id in stripes {
             for owner in self.owners(id, traffic).unwrap_or_default() {
-                let range = owner.offset..owner.offset + u64::from(owner.length);
+                let range = owner.range();
                 let found = self
                     .store
                     .read(|txn| extents_of(txn, owner.ino, range, usize::MAX))?;
@@ -323,10 +323,7 @@ fn within<'a>(
     extents: &'a [(Ino, Extent)],
     owner: &Owner,
 ) -> impl Iterator<Item = (Ino, Extent)> + use<'a> {
-    let (file, range) = (
-        owner.ino,
-        owner.offset..owner.offset + u64::from(owner.length),
-    );
+    let (file, range) = (owner.ino, owner.range());
     let first =
         extents.partition_point(|(ino, extent)| (*ino, extent.end()) <= (file, range.start));
     extents[first..]

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use parking_lot::MutexGuard;
 
-use super::flush::{self, Pick};
+use super::claim;
 use super::{Compaction, Files, Filesystem};
 use crate::error::{Errno, Result};
 use crate::meta::{Ino, keys};
@@ -52,7 +52,7 @@ impl Filesystem {
 
     /// Returns with the lock held, at a moment when `bytes` more may be buffered.
     pub(super) fn reserve(&self, bytes: u64) -> Result<MutexGuard<'_, Files>> {
-        let budget = flush::budget(self.store.stripes.capacity()?);
+        let budget = claim::budget(self.store.stripes.capacity()?);
         let before = self
             .reserved_bytes
             .fetch_add(bytes.min(WASTE_CHECK_BYTES), Ordering::Relaxed);
@@ -65,11 +65,13 @@ impl Filesystem {
                 return Ok(files);
             }
             drop(files);
-            // Waiting for the stripe that is being sealed is usually enough.
-            drop(self.sealing.lock());
-            if self.files.lock().buffers.cost >= budget {
-                self.flush(Pick::Due)?;
+            if self.help_to_seal()? {
                 self.limit_backlog()?;
+            } else {
+                let mut files = self.files.lock();
+                if files.buffers.cost >= budget {
+                    self.drained.wait_for(&mut files, PAUSE);
+                }
             }
         }
     }

@@ -69,7 +69,7 @@ impl Filesystem {
             (buffer.size, buffer.written) = (buffer.size.max(size).max(end), Some(now));
             is_full = buffer.dirty.bytes >= capacity;
         });
-        if is_full || super::flush::is_crowded(&files, capacity) {
+        if is_full || files.is_crowded(capacity) {
             let _ = self.wake.try_send(());
         }
         Ok(())

@@ -160,3 +160,9 @@ pub(crate) struct Owner {
     pub offset: u64,
     pub length: u32,
 }
+
+impl Owner {
+    pub(crate) fn range(&self) -> Range<u64> {
+        self.offset..self.offset + u64::from(self.length)
+    }
+}

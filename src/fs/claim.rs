@@ -1,0 +1,135 @@
+//! Which buffered data a flush takes, and how much the buffers may hold.
+
+use std::cmp::Reverse;
+use std::time::Duration;
+
+use super::Files;
+use super::buffer::{Buffer, Piece};
+use super::packing::{self, OWN_STRIPE_BYTES};
+use crate::meta::{Ino, Owner};
+
+#[derive(Clone, Copy)]
+pub(super) enum Pick<'a> {
+    Everything,
+    Files(&'a [Ino]),
+    /// This file, and those whose `fsync` is waiting too, so that they share their stripes.
+    Awaited(Ino),
+    /// A full stripe of some file, or if the buffers are crowded whatever relieves them.
+    /// Files that are being flushed are left alone.
+    Due,
+}
+
+/// Writers wait while the buffers hold this much: one stripe being sealed, and the next filling.
+pub(super) fn budget(capacity: usize) -> usize {
+    (2 * capacity + (16 << 20)).max(96 << 20)
+}
+
+impl Files {
+    /// Whether sealing should start though no one file has a full stripe.
+    pub(super) fn is_crowded(&self, capacity: usize) -> bool {
+        self.buffers.cost + capacity >= budget(capacity)
+    }
+
+    fn is_flushing(&self, ino: Ino) -> bool {
+        self.buffers
+            .get(ino)
+            .is_some_and(|buffer| !buffer.flushing.is_empty())
+    }
+
+    /// Whether the pick has to wait for a flush that is under way. A file is in one at a time.
+    pub(super) fn is_partly_flushing(&self, pick: Pick) -> bool {
+        match pick {
+            Pick::Everything => self
+                .buffers
+                .iter()
+                .any(|(_, buffer)| !buffer.flushing.is_empty()),
+            Pick::Files(inos) => inos.iter().any(|ino| self.is_flushing(*ino)),
+            Pick::Awaited(ino) => self.is_flushing(ino),
+            Pick::Due => false,
+        }
+    }
+
+    /// Marks the picked data as flushing, and returns its ranges in order.
+    pub(super) fn claim(&mut self, pick: Pick, capacity: usize, now: Duration) -> Vec<Owner> {
+        let (inos, most): (Vec<Ino>, usize) = match pick {
+            Pick::Everything => (
+                self.buffers.iter().map(|(ino, _)| ino).collect(),
+                usize::MAX,
+            ),
+            Pick::Files(inos) => (inos.to_vec(), usize::MAX),
+            Pick::Awaited(ino) if self.buffers.get(ino).is_none() => return Vec::new(),
+            Pick::Awaited(ino) => {
+                self.awaited.insert(ino);
+                let idle = self.awaited.iter().filter(|ino| !self.is_flushing(**ino));
+                (idle.copied().collect(), usize::MAX)
+            }
+            Pick::Due => self.due(capacity),
+        };
+        let mut owners = Vec::new();
+        for ino in inos {
+            self.buffers.edit(ino, |buffer| {
+                buffer.claim(most);
+                let first = owners.len();
+                for (offset, piece) in buffer.flushing.within(0..u64::MAX) {
+                    packing::push_owner(&mut owners, ino, offset, piece.len() as u32);
+                }
+                // Behind one unbroken range, the rest is what a sequential writer wrote last.
+                if owners.len() == first + 1 && buffer.is_at_end_of_file() {
+                    buffer.since = now;
+                }
+            });
+        }
+        owners
+    }
+
+    /// The files in order, and the most bytes to take of each.
+    fn due(&self, capacity: usize) -> (Vec<Ino>, usize) {
+        let idle = || {
+            self.buffers
+                .iter()
+                .filter(|(_, buffer)| buffer.flushing.is_empty())
+        };
+        let cost: usize = idle().map(|(_, buffer)| buffer.cost()).sum();
+        match idle().map(|(ino, buffer)| (buffer.dirty.bytes, ino)).max() {
+            Some((bytes, ino)) if bytes >= capacity => (vec![ino], capacity),
+            _ if !self.is_crowded(capacity) || cost < capacity => (Vec::new(), 0),
+            Some((bytes, ino)) if bytes as u64 >= 2 * OWN_STRIPE_BYTES => (vec![ino], usize::MAX),
+            _ => (fullest(idle(), capacity), usize::MAX),
+        }
+    }
+
+    /// What is still flushing of some ranges, and its bytes.
+    pub(super) fn gather(&self, ranges: &[Owner]) -> (Vec<Owner>, Vec<Piece>) {
+        let (mut owners, mut pieces) = (Vec::new(), Vec::new());
+        for owner in ranges {
+            let Some(buffer) = self.buffers.get(owner.ino) else {
+                continue;
+            };
+            for (offset, piece) in buffer.flushing.within(owner.range()) {
+                packing::push_owner(&mut owners, owner.ino, offset, piece.len() as u32);
+                pieces.push(piece);
+            }
+        }
+        (owners, pieces)
+    }
+
+    pub(super) fn unclaim(&mut self, claimed: &[Owner]) {
+        for file in claimed.chunk_by(|a, b| a.ino == b.ino) {
+            self.buffers.edit(file[0].ino, Buffer::unclaim);
+        }
+    }
+}
+
+/// The files with the most to write that fit one stripe, in order. The others go on filling.
+fn fullest<'a>(buffers: impl Iterator<Item = (Ino, &'a Buffer)>, capacity: usize) -> Vec<Ino> {
+    let mut costs: Vec<(usize, Ino)> = buffers.map(|(ino, buffer)| (buffer.cost(), ino)).collect();
+    costs.sort_unstable_by_key(|&(cost, ino)| (Reverse(cost), ino));
+    let mut left = capacity.max(costs.first().map_or(0, |largest| largest.0));
+    let fitting = costs.into_iter().map_while(|(cost, ino)| {
+        left = left.checked_sub(cost)?;
+        Some(ino)
+    });
+    let mut inos: Vec<Ino> = fitting.collect();
+    inos.sort_unstable();
+    inos
+}
