@@ -15,6 +15,8 @@ use crate::disk::Lane;
 
 const BUDGET_BYTES: usize = 96 << 20;
 const CHUNK_BYTES: usize = 1 << 20;
+/// Further than the requests of one reader arrive out of order.
+const PASSED_BYTES: usize = 4 << 20;
 /// A chunk that nobody reads for this long is dropped, and its stripe unpinned.
 const LIFETIME: Duration = Duration::from_secs(3);
 
@@ -32,8 +34,8 @@ struct Chunks {
 
 struct Entry {
     chunk: Arc<Chunk>,
-    /// The memory that it holds.
-    cost: usize,
+    /// What it holds beyond the chunk, until its first reader has decoded that.
+    decoding_bytes: usize,
     unread_bytes: usize,
     used_at: Duration,
 }
@@ -56,7 +58,16 @@ impl Chunks {
 
     fn remove(&mut self, key: (StripeId, usize)) {
         if let Some(entry) = self.entries.remove(&key) {
-            self.bytes -= entry.cost;
+            self.bytes -= entry.chunk.range.len() + SPAN_OVERHEAD_BYTES + entry.decoding_bytes;
+        }
+    }
+
+    /// Drops the chunks that a reader got past before they were started.
+    fn remove_passed(&mut self, stripe: StripeId, at: usize) {
+        while let Some((&key, entry)) = self.entries.range((stripe, 0)..(stripe, at)).next()
+            && entry.chunk.range.end + PASSED_BYTES <= at
+        {
+            self.remove(key);
         }
     }
 }
@@ -104,7 +115,7 @@ impl Readahead {
                 key,
                 Entry {
                     chunk: chunk.clone(),
-                    cost,
+                    decoding_bytes: 0,
                     unread_bytes: range.len(),
                     used_at,
                 },
@@ -117,7 +128,7 @@ impl Readahead {
         let decoding = reading.as_ref().map_or(0, Reading::decoding_bytes);
         let Chunks { entries, bytes } = &mut *self.chunks.lock();
         if let Some(entry) = entries.get_mut(&key) {
-            entry.cost += decoding;
+            entry.decoding_bytes += decoding;
             *bytes += decoding;
         }
         true
@@ -137,10 +148,14 @@ impl Readahead {
         let chunk = entry.chunk.clone();
         let length = chunk.range.end.min(range.end) - range.start;
         entry.used_at = stripes.pool.host.uptime();
+        let decoding = std::mem::take(&mut entry.decoding_bytes);
         entry.unread_bytes = entry.unread_bytes.saturating_sub(length);
-        if entry.unread_bytes == 0 {
+        let is_used_up = entry.unread_bytes == 0;
+        chunks.bytes -= decoding;
+        if is_used_up {
             chunks.remove((stripe, chunk.range.start));
         }
+        chunks.remove_passed(stripe, range.start);
         drop(chunks);
         let finish = || {
             stripes
