@@ -7,12 +7,13 @@ mod many;
 mod scale;
 mod scattered;
 
-const BENCHMARKS: [(&str, fn()); 6] = [
+const BENCHMARKS: [(&str, fn()); 7] = [
     ("scattered", scattered::compare),
     ("rebuild", jobs::rebuild_onto_spares),
     ("latency", jobs::latency_beside_jobs),
     ("sizes", scale::sizes),
     ("files", many::files),
+    ("stripes", many::stripes),
     ("writers", many::writers),
 ];
 

@@ -1,21 +1,21 @@
 //! Many files, and many writers.
 
 use std::fs;
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 
 use crate::common::harness::{MIB, Pool, files, scale};
-use crate::common::{drop_caches, drop_caches_and_warm_memory, fill, median, seconds};
+use crate::common::{
+    drop_caches, drop_caches_and_warm_memory, fill, median, seconds, write_in_order,
+};
 
 const FILES_PER_FOLDER: usize = 1000;
+const THREADS: usize = 4;
 const FILE_BYTES: usize = 1024;
 /// The rate of creation is taken over this many files.
 const STRETCH: usize = 100_000;
 const WRITERS: [usize; 3] = [1, 8, 64];
 const WRITTEN_BYTES: usize = 2048 * MIB;
-
-fn folder(pool: &Pool, number: usize) -> PathBuf {
-    pool.mnt.join(format!("folder{number}"))
-}
 
 fn bytes_below(folder: &Path) -> u64 {
     let size = |path: PathBuf| path.metadata().map_or(0, |it| it.len());
@@ -27,18 +27,29 @@ fn report(pool: &Pool, what: &str, time: f64) {
     println!("  {what:28} {time:7.1} s {peak:5} MiB");
 }
 
+/// Shares some folders out among the threads.
+fn in_each_folder(pool: &Pool, numbers: Range<usize>, work: impl Fn(&Path) + Sync) -> f64 {
+    seconds(|| {
+        std::thread::scope(|scope| {
+            for thread in 0..THREADS {
+                let (own, work) = (numbers.clone().skip(thread).step_by(THREADS), &work);
+                scope.spawn(move || {
+                    own.for_each(|number| work(&pool.mnt.join(format!("folder{number}"))))
+                });
+            }
+        });
+        pool.ok("sync POOL");
+    })
+}
+
 /// Returns the files made each second.
 fn make(pool: &Pool, first: usize) -> f64 {
     let contents = files::bytes(1, FILE_BYTES);
-    let time = seconds(|| {
-        for number in first..first + STRETCH {
-            let parent = folder(pool, number / FILES_PER_FOLDER);
-            if number % FILES_PER_FOLDER == 0 {
-                fs::create_dir(&parent).unwrap();
-            }
-            fs::write(parent.join(format!("file{number}")), &contents).unwrap();
-        }
-        pool.ok("sync POOL");
+    let folders = first / FILES_PER_FOLDER..(first + STRETCH) / FILES_PER_FOLDER;
+    let time = in_each_folder(pool, folders, |folder| {
+        fs::create_dir(folder).unwrap();
+        (0..FILES_PER_FOLDER)
+            .for_each(|number| fs::write(folder.join(format!("file{number}")), &contents).unwrap());
     });
     STRETCH as f64 / time
 }
@@ -102,12 +113,35 @@ pub fn files() {
     pool.unmount();
     fs::remove_dir_all(pool.path("index")).unwrap();
     mount(&mut pool, "losing the index");
-    let delete = seconds(|| {
-        (0..count / FILES_PER_FOLDER)
-            .for_each(|number| fs::remove_dir_all(folder(&pool, number)).unwrap());
-        pool.ok("sync POOL");
-    });
-    report(&pool, "delete", delete);
+    let delete = |folder: &Path| fs::remove_dir_all(folder).unwrap();
+    report(
+        &pool,
+        "delete",
+        in_each_folder(&pool, 0..count / FILES_PER_FOLDER, delete),
+    );
+}
+
+/// What a large file's stripes cost in metadata and in scanning.
+pub fn stripes() {
+    let mut pool = Pool::mounted(6, "");
+    let (bytes, stripes) = (16_384 * MIB, 512.0);
+    write_in_order(&pool.mnt.join("file"), bytes);
+    assert_eq!(pool.shards(0).len() as f64, stripes);
+    pool.unmount();
+    let copies = pool.status()["tolerance"].as_f64().unwrap() + 2.0;
+    let records = (0..6)
+        .map(|disk| bytes_below(&pool.disk(disk).join("checkpoint")))
+        .sum::<u64>() as f64
+        / copies;
+    drop_caches();
+    let scan = pool.json(0, "scrub POOL --quick")["seconds"]
+        .as_f64()
+        .unwrap();
+    println!(
+        "  for each stripe of 32 MiB: {:.0} bytes of records, and {:.2} ms of a cold quick scan",
+        records / stripes,
+        1e3 * scan / stripes
+    );
 }
 
 /// MB/s of all together, and the daemon's peak memory in MiB.
