@@ -3,7 +3,7 @@
 
 use std::fs::File;
 use std::io::{self, ErrorKind, Write};
-use std::num::NonZeroU64;
+
 use std::os::unix::fs::FileExt;
 
 use rustix::fs::{Advice, OFlags, fadvise, fcntl_setfl};
@@ -12,6 +12,7 @@ use super::PAGE_BYTES;
 
 /// A shorter write would gain less than its tail's separate trip to the device costs.
 const MIN_DIRECT_WRITE_BYTES: usize = 256 << 10;
+const SHORT_READ_BYTES: usize = 4 * PAGE_BYTES;
 
 fn is_aligned(bytes: &[u8]) -> bool {
     bytes.as_ptr().addr().is_multiple_of(PAGE_BYTES)
@@ -51,22 +52,19 @@ pub(super) fn write(file: &mut File, mut bytes: &[u8]) -> io::Result<()> {
 
 /// Reads a newly opened file from the medium, with no readahead. Returns less only at its end.
 pub(super) fn read(file: &File, offset: u64, into: &mut [u8]) -> io::Result<usize> {
-    // Some filesystems agree to direct I/O and then use the cache all the same.
-    let first_page = offset - offset % PAGE_BYTES as u64;
-    let end = (offset + into.len() as u64).next_multiple_of(PAGE_BYTES as u64);
-    let forget = || {
-        let _ = fadvise(
-            file,
-            first_page,
-            NonZeroU64::new(end - first_page),
-            Advice::DontNeed,
-        );
-    };
-    // The kernel's readahead would fetch the runs that a repair skips.
-    let _ = fadvise(file, 0, None, Advice::Random);
-    forget();
     let is_paged = (offset as usize | into.len()).is_multiple_of(PAGE_BYTES);
     let mut is_direct = is_paged && is_aligned(into) && set_direct(file, true);
+    // Some filesystems agree to direct I/O and then use the cache all the same. Short reads may,
+    // since a scrub starts with a shard's header, which is no whole page.
+    let may_be_cached = is_direct && into.len() <= SHORT_READ_BYTES;
+    let forget = || {
+        if !may_be_cached {
+            // The kernel's readahead would fetch the runs that a repair skips.
+            let _ = fadvise(file, 0, None, Advice::Random);
+            let _ = fadvise(file, 0, None, Advice::DontNeed);
+        }
+    };
+    forget();
     let mut filled = 0;
     while filled < into.len() {
         match file.read_at(&mut into[filled..], offset + filled as u64) {
