@@ -2,6 +2,8 @@
 //!
 //! The [`code`] module offers the erasure codes by themselves. [`run`] is the `regenfs` command.
 
+#![warn(missing_docs)]
+
 mod cli;
 pub mod code;
 mod daemon;

@@ -4,7 +4,8 @@
 //! only what the wanted cells depend on is kept, and the scheme is dropped if that includes a read
 //! of a lost cell. Order, temporaries and the fusing of steps are not its concern either.
 
-use super::hash::FastMap;
+use rustc_hash::FxHashMap;
+
 use super::plan::{Graph, Site, Value};
 use super::solver::{self, Use};
 use super::task::Task;
@@ -14,8 +15,8 @@ use crate::gf::Matrix;
 pub(super) struct Builder<'a> {
     task: &'a Task<'a>,
     graph: Graph,
-    read: FastMap<Cell, Value>,
-    rebuilt: FastMap<Cell, Value>,
+    read: FxHashMap<Cell, Value>,
+    rebuilt: FxHashMap<Cell, Value>,
 }
 
 impl<'a> Builder<'a> {
@@ -23,8 +24,8 @@ impl<'a> Builder<'a> {
         Self {
             task,
             graph: Graph::default(),
-            read: FastMap::default(),
-            rebuilt: FastMap::default(),
+            read: FxHashMap::default(),
+            rebuilt: FxHashMap::default(),
         }
     }
 

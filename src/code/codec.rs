@@ -27,6 +27,7 @@ pub struct Codec {
 
 /// The cost of rebuilding one lost shard, in bytes per byte rebuilt, as a mean over the shards.
 #[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
 pub struct RepairCost {
     /// Read from disks, under the plan that reads least.
     pub read_per_rebuilt: f64,

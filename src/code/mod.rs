@@ -47,7 +47,7 @@
 //! | `gsd:design=fano,delta=2,h=3` | Reads; it also survives bad cells on top of lost shards |
 //! | `tamo-barg:racks=4,disks=3,r=2,data-racks=2` | What is sent between racks |
 //!
-//! `docs/codes.md` describes each, and [`suggestions`] lists those that suit a number of disks.
+//! `docs/codes.md` describes each, and `regenfs plan` compares them.
 //!
 //! # Read and sent
 //!
@@ -64,7 +64,7 @@ mod cache;
 mod codec;
 mod constraints;
 mod family;
-mod hash;
+
 mod plan;
 mod planner;
 mod request;
@@ -77,7 +77,7 @@ pub use codec::{Codec, RepairCost};
 pub use plan::{Plan, Stage};
 pub use request::{Minimize, Request, Unsolvable};
 pub use spec::SpecError;
-pub use suggest::suggestions;
+pub(crate) use suggest::suggestions;
 
 /// The unit that a code works on: one of the equal parts of a shard.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]

@@ -5,6 +5,7 @@ use super::family::Layout;
 
 /// Which cost a plan keeps low. The other one breaks ties.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
 pub enum Minimize {
     /// Bytes read from disks.
     #[default]

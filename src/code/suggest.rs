@@ -11,11 +11,7 @@ const MAX_CELLS_PER_STRIPE: usize = 8192;
 ///
 /// There are at most three from each family. None survives much more than was asked, since that
 /// costs space, and all are quick to plan. The list is empty unless `disks` exceeds `parity`.
-///
-/// ```
-/// assert!(regenfs::code::suggestions(6, 2).contains(&"clay:n=6,k=4".to_owned()));
-/// ```
-pub fn suggestions(disks: usize, parity: usize) -> Vec<String> {
+pub(crate) fn suggestions(disks: usize, parity: usize) -> Vec<String> {
     let (disks, parity) = (disks.min(MAX_SHARDS), parity.max(1));
     if parity >= disks {
         return Vec::new();
@@ -39,4 +35,43 @@ pub fn suggestions(disks: usize, parity: usize) -> Vec<String> {
         specs
     };
     FAMILIES.iter().flat_map(of_family).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use super::suggestions;
+    use crate::code::Codec;
+
+    #[test]
+    fn every_suggestion_fits_and_there_always_is_one() {
+        for disks in (2..=24).chain([60, 255, usize::MAX]) {
+            for parity in 1..disks.min(9) {
+                let specs = suggestions(disks, parity);
+                assert!(specs.iter().any(|spec| spec.starts_with("rs:")));
+                assert_eq!(specs.iter().collect::<BTreeSet<_>>().len(), specs.len());
+                for spec in specs {
+                    let codec = Codec::parse(&spec).unwrap();
+                    assert_eq!(codec.spec(), spec);
+                    assert!(codec.shards() <= disks, "{spec}");
+                    assert!((parity..=2 * parity).contains(&codec.tolerance()), "{spec}");
+                }
+            }
+        }
+    }
+
+    #[test]
+    fn every_family_has_its_turn() {
+        let specs = suggestions(14, 3);
+        let families: BTreeSet<_> = specs.iter().map(|spec| spec.split(':').next()).collect();
+        assert_eq!(families.len(), 7, "{specs:?}");
+    }
+
+    #[test]
+    fn an_impossible_wish_gets_none() {
+        for (disks, parity) in [(0, 0), (1, 1), (4, 4), (9, usize::MAX)] {
+            assert_eq!(suggestions(disks, parity), [""; 0]);
+        }
+    }
 }

@@ -85,14 +85,14 @@ impl Service {
             Work::Remove { disk } => self.remove_disk(disk).map(|()| Kind::Remove)?,
             Work::Convert { code } => self.change_code(code).map(|()| Kind::Convert)?,
             Work::Job(kind @ (Kind::Scan | Kind::Scrub | Kind::Rebuild))
-                if self.check_changeable().is_err() =>
+                if self.fs.check_changeable().is_err() =>
             {
                 log::warn!("the pool cannot be changed, so this only looks; see `regenfs status`");
                 options.is_quick = *kind != Kind::Scrub;
                 Kind::DryRun
             }
             Work::Job(Kind::DryRun) => Kind::DryRun,
-            Work::Job(kind) => self.check_changeable().map(|()| *kind)?,
+            Work::Job(kind) => self.fs.check_changeable().map(|()| *kind)?,
         };
         if kind != Kind::DryRun {
             // What is still buffered is part of what the user wants dealt with.
@@ -107,7 +107,7 @@ impl Service {
                 break outcome.map_err(Error::Failed)?;
             }
             if kind != Kind::DryRun {
-                self.check_changeable()?;
+                self.fs.check_changeable()?;
             }
             if self
                 .jobs
@@ -139,16 +139,6 @@ impl Service {
             damaged_file_count: found.damaged_file_count,
             seconds: (self.fs.store.pool().host.uptime() - started).as_secs_f64(),
         }))
-    }
-
-    pub(super) fn check_changeable(&self) -> Result<()> {
-        let store = &self.fs.store;
-        store.check_begun()?;
-        if store.pool().has_majority() {
-            Ok(())
-        } else {
-            store.pool().check_writable()
-        }
     }
 
     /// The metadata against itself and the index, and then against the shard files.

@@ -14,7 +14,7 @@ impl Service {
     pub(super) fn add_disk(&self, path: &Path, domain: Option<String>) -> Result<()> {
         let _alone = self.jobs.membership.lock();
         self.fs.store.pool().probe(|_, _| true);
-        self.check_changeable()?;
+        self.fs.check_changeable()?;
         if domain.is_none() && self.fs.store.stripes.current_codec()?.rack_size().is_some() {
             return Err(Error::Usage(
                 "this pool's code works in racks; name the disk's with --domain".to_owned(),
@@ -172,7 +172,7 @@ impl Service {
 
     pub(super) fn remove_disk(&self, name: &DiskName) -> Result<()> {
         let _alone = self.jobs.membership.lock();
-        self.check_changeable()?;
+        self.fs.check_changeable()?;
         let (store, pool) = (&self.fs.store, self.fs.store.pool());
         let disks = pool.attendance();
         let id = self.find_disk(&disks, name)?.member.id;

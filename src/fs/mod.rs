@@ -31,7 +31,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use crossbeam_channel::{Receiver, Sender};
 use parking_lot::{Condvar, Mutex, RwLock};
 
-use crate::error::{Errno, Result};
+use crate::error::{Errno, Error, Result};
 use crate::meta::{Body, Ino, Inode, Store, Time, Txn, keys};
 use crate::stripe::Readahead;
 pub(crate) use attributes::{Attributes, Change, NewTime};
@@ -145,9 +145,20 @@ impl Filesystem {
         self.is_started.store(false, Ordering::Release);
     }
 
-    /// Whether jobs and timers may change records.
+    /// Whether jobs and timers may change records. They may with more disks gone than users may.
+    pub(crate) fn check_changeable(&self) -> Result<()> {
+        self.store.check_begun()?;
+        match (self.store.pool().has_majority(), self.is_started()) {
+            (true, true) => Ok(()),
+            (true, false) => Err(Error::ReadOnly(
+                "it is still starting; try again".to_owned(),
+            )),
+            (false, _) => self.store.pool().check_writable(),
+        }
+    }
+
     pub(crate) fn can_change(&self) -> bool {
-        self.is_started() && self.store.check_begun().is_ok() && self.store.pool().has_majority()
+        self.check_changeable().is_ok()
     }
 
     /// Refuses further changes, and makes all that were accepted durable.

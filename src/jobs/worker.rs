@@ -32,7 +32,7 @@ impl Jobs {
     pub(crate) fn work(&self) {
         let host = &self.fs.store.pool().host;
         let mut upkeep_at = Duration::ZERO;
-        while !self.is_stopping.load(Ordering::Relaxed) {
+        while !self.is_stopping() {
             if host.uptime() >= upkeep_at
                 && let Err(error) = self.keep_up()
             {
@@ -117,9 +117,7 @@ impl Jobs {
         else {
             return false;
         };
-        entry
-            .interrupt
-            .store(self.is_stopping.load(Ordering::Relaxed), Ordering::Relaxed);
+        entry.interrupt.store(self.is_stopping(), Ordering::Relaxed);
         let is_starting = entry.job.is_none();
         let mut job = entry.job.take().unwrap_or_else(|| job_of(kind));
         let (mut progress, interrupt, generation) = (

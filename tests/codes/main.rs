@@ -10,5 +10,5 @@ mod msr;
 mod reference;
 mod rs;
 mod spec;
-mod suggestions;
+
 mod tamo_barg;

@@ -234,12 +234,7 @@ fn a_read_only_mount_changes_nothing_on_the_disks() {
     let before = disks(&pool);
     pool.mount("ro");
     files::assert_tree(&pool.mnt, &expected);
-    assert_eq!(
-        fs::write(pool.mnt.join("new"), "")
-            .unwrap_err()
-            .raw_os_error(),
-        Some(libc::EROFS)
-    );
+    pool.assert_read_only();
     pool.refuses(1, "compact POOL", "`ro`");
     pool.unmount();
     assert_eq!(disks(&pool), before);

@@ -105,12 +105,7 @@ fn half_of_a_mirror_is_read_only_until_it_is_forced_and_then_shuts_out_the_other
     pool.take_away(&[1]);
     assert!(pool.mount("").contains("read-only"));
     files::assert_tree(&pool.mnt, &expected);
-    assert_eq!(
-        fs::write(pool.mnt.join("new"), "")
-            .unwrap_err()
-            .raw_os_error(),
-        Some(libc::EROFS)
-    );
+    pool.assert_read_only();
     pool.unmount();
     pool.refuses(1, "disk replace POOL d1 d2", "--force");
     pool.ok("disk replace POOL d1 d2 --force");

@@ -1,7 +1,8 @@
 //! Runs one scheme by itself, for the schemes that the planner would pass over for a cheaper plan.
 
+use rustc_hash::FxHashMap;
+
 use crate::code::builder::Builder;
-use crate::code::hash::FastMap;
 use crate::code::task::Task;
 use crate::code::{Cell, Codec, Plan, Request, Stage};
 
@@ -14,7 +15,7 @@ pub(super) fn rebuild(
 ) -> Vec<usize> {
     let mut rng = fastrand::Rng::with_seed(1);
     let data = codec.data_cells().iter();
-    let mut stripe: FastMap<Cell, u8> = data.map(|&cell| (cell, rng.u8(..))).collect();
+    let mut stripe: FxHashMap<Cell, u8> = data.map(|&cell| (cell, rng.u8(..))).collect();
     stripe.extend(run(codec.encoder(), &stripe));
 
     let wanted = stripe.keys().filter(|cell| lost.contains(&cell.shard));
@@ -30,7 +31,7 @@ pub(super) fn rebuild(
 }
 
 /// Runs a plan on a stripe of one byte for each cell.
-fn run(plan: &Plan, stripe: &FastMap<Cell, u8>) -> Vec<(Cell, u8)> {
+fn run(plan: &Plan, stripe: &FxHashMap<Cell, u8>) -> Vec<(Cell, u8)> {
     let read = |cell| std::slice::from_ref(&stripe[cell]);
     let inputs: Vec<&[u8]> = plan.reads().iter().map(read).collect();
     let mut bytes = vec![0; plan.wanted().len()];

@@ -8,11 +8,12 @@ mod stage;
 use std::collections::BTreeMap;
 
 pub(super) use graph::{Graph, Site, Value};
+use rustc_hash::FxHashMap;
+
 use program::{Program, common_len, longest_slice};
 pub use stage::Stage;
 
 use super::Cell;
-use super::hash::FastMap;
 use super::task::Task;
 
 /// How to compute some cells from others.
@@ -158,7 +159,7 @@ impl Plan {
 }
 
 fn positions(stages: &[Stage], reads: &[Cell]) -> Vec<Vec<usize>> {
-    let position: FastMap<&Cell, usize> = reads.iter().zip(0..).collect();
+    let position: FxHashMap<&Cell, usize> = reads.iter().zip(0..).collect();
     let of_stage = |stage: &Stage| stage.reads().iter().map(|cell| position[cell]).collect();
     stages.iter().map(of_stage).collect()
 }

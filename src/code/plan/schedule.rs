@@ -3,9 +3,10 @@
 //! Sums over the same sources are fused into one pass. Each runs just before it is first needed,
 //! so that temporaries die young, and a dead temporary's slot is used again.
 
+use rustc_hash::FxHashMap;
+
 use super::graph::{Graph, Value};
 use super::program::{Program, Step};
-use crate::code::hash::FastMap;
 use crate::gf::MAX_OUTPUTS;
 
 /// `sums` holds `outputs` and everything between them and `inputs`.
@@ -17,12 +18,12 @@ pub(super) fn schedule(
 ) -> Program {
     let groups = fuse_and_order(graph, sums, outputs);
     let sources = |group: &[Value]| graph.terms(group[0]).iter().map(|term| term.1);
-    let mut last_use = FastMap::default();
+    let mut last_use = FxHashMap::default();
     for (position, group) in groups.iter().enumerate() {
         last_use.extend(sources(group).map(|source| (source, position)));
     }
 
-    let mut buffer_of: FastMap<Value, u32> =
+    let mut buffer_of: FxHashMap<Value, u32> =
         inputs.iter().chain(outputs).copied().zip(0..).collect();
     let first_scratch = (inputs.len() + outputs.len()) as u32;
     let (mut scratch, mut free) = (0, Vec::new());
@@ -63,8 +64,8 @@ pub(super) fn schedule(
 /// Groups sums by their sources, and orders the groups depth first from the outputs.
 fn fuse_and_order(graph: &Graph, sums: &[Value], outputs: &[Value]) -> Vec<Vec<Value>> {
     let mut groups: Vec<Vec<Value>> = Vec::new();
-    let mut by_sources = FastMap::default();
-    let mut group_of = FastMap::default();
+    let mut by_sources = FxHashMap::default();
+    let mut group_of = FxHashMap::default();
     for &value in sums {
         let sources: Vec<Value> = graph.terms(value).iter().map(|term| term.1).collect();
         let group = *by_sources.entry(sources).or_insert_with(|| {

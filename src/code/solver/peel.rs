@@ -8,11 +8,12 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::rc::Rc;
 
+use rustc_hash::FxHashMap;
+
 use super::{Use, reach};
 use crate::code::Cell;
 use crate::code::builder::Builder;
 use crate::code::constraints::{Checks, Constraints, Variable};
-use crate::code::hash::FastMap;
 use crate::code::plan::Value;
 
 /// How many times dearer a read is that should be avoided.
@@ -38,7 +39,7 @@ struct Search<'a> {
     /// For each block, how many more variables it waits for. `None` if it has nothing to give.
     waiting: Vec<Option<usize>>,
     /// By known columns. Most blocks of a code are alike, and lose the same ones.
-    formulas: FastMap<(Checks, Vec<usize>), Formulas>,
+    formulas: FxHashMap<(Checks, Vec<usize>), Formulas>,
 }
 
 /// The value of each variable that was reached. If a wanted one has none, every readable cell
@@ -58,7 +59,7 @@ pub(super) fn peel(
         ways: (0..count).map(|_| None).collect(),
         queue: BinaryHeap::new(),
         waiting: vec![None; constraints.block_count()],
-        formulas: FastMap::default(),
+        formulas: FxHashMap::default(),
     };
 
     let at_hand = |cell| builder.get(cell).is_some() || policy(cell) == Use::Freely;

@@ -222,6 +222,12 @@ impl Pool {
         self.signal(Signal::KILL);
     }
 
+    #[track_caller]
+    pub fn assert_read_only(&self) {
+        let error = fs::write(self.mnt.join("refused"), "").unwrap_err();
+        assert_eq!(error.raw_os_error(), Some(libc::EROFS));
+    }
+
     pub fn wait_for_health(&self, health: &str) {
         wait_until(&format!("the pool is {health} and idle"), || {
             let status = self.status();

@@ -10,10 +10,11 @@
 //! none of the pivots so far, C(k − step, m − 1) of them, which sum to the paper's β_e. The other
 //! columns follow from Ξ^φ·Ξ^φ' = Ξ^φ'·Ξ^φ and Ξ^φ·Ξ^φ = 0.
 
+use rustc_hash::FxHashMap;
+
 use super::{Determinant, without};
 use crate::code::Cell;
 use crate::code::builder::Builder;
-use crate::code::hash::FastMap;
 use crate::code::plan::Value;
 use crate::gf::{self, Matrix};
 
@@ -57,8 +58,8 @@ struct Repair<'a, 'b> {
     builder: &'a mut Builder<'b>,
     steps: &'a [Step],
     /// For each lost shard, its row of Ψ as a combination of the steps' φ.
-    recipes: &'a FastMap<usize, Vec<(u8, usize)>>,
-    known: FastMap<Known, Value>,
+    recipes: &'a FxHashMap<usize, Vec<(u8, usize)>>,
+    known: FxHashMap<Known, Value>,
 }
 
 /// Sets the wanted cells from k `helpers`, none of which holds one.
@@ -67,7 +68,7 @@ pub(super) fn rebuild(code: &Determinant, builder: &mut Builder, helpers: &[usiz
     let psi = code.psi();
     let mut helpers = helpers.to_vec();
     let mut steps: Vec<Step> = Vec::new();
-    let mut recipes = FastMap::default();
+    let mut recipes = FxHashMap::default();
     for shard in task.wanted_shards() {
         let mut phi = psi.row(shard).to_vec();
         let mut recipe = Vec::new();
@@ -99,7 +100,7 @@ pub(super) fn rebuild(code: &Determinant, builder: &mut Builder, helpers: &[usiz
         builder,
         steps: &steps,
         recipes: &recipes,
-        known: FastMap::default(),
+        known: FxHashMap::default(),
     };
     for &cell in task.wanted() {
         repair.cell(cell);

@@ -16,10 +16,11 @@ mod tolerance;
 use std::collections::BTreeSet;
 use std::sync::OnceLock;
 
+use rustc_hash::FxHashMap;
+
 use super::{Code, Family, Layout, MAX_SHARDS};
 use crate::code::builder::Builder;
 use crate::code::constraints::Constraints;
-use crate::code::hash::FastMap;
 use crate::code::planner::Offers;
 use crate::code::solver::Use;
 use crate::code::spec::{Params, Refusal, quoted};
@@ -130,7 +131,7 @@ struct Gsd {
 struct Cells {
     /// Each by ascending shard.
     groups: Vec<Vec<Cell>>,
-    group_of: FastMap<Cell, usize>,
+    group_of: FxHashMap<Cell, usize>,
     globals: Vec<Cell>,
     padding: Vec<Cell>,
 }
@@ -168,7 +169,7 @@ impl Gsd {
             let place_data =
                 |block: &Vec<usize>| self.split(block).0.iter().map(&mut place).collect();
             let mut groups: Vec<Vec<Cell>> = blocks.iter().map(place_data).collect();
-            let mut group_of = FastMap::default();
+            let mut group_of = FxHashMap::default();
             for (number, (group, block)) in groups.iter_mut().zip(&blocks).enumerate() {
                 group.extend(self.split(block).1.iter().map(&mut place));
                 group_of.extend(group.iter().map(|&cell| (cell, number)));
