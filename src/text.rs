@@ -59,6 +59,12 @@ pub(crate) fn parse_size(text: &str) -> Result<u64, String> {
         .map_err(|_| format!("{text:?} is not a size such as 100M or 4TB"))
 }
 
+/// The word that JSON has for one of a few choices.
+pub(crate) fn name_of(choice: &impl serde::Serialize) -> String {
+    let value = serde_json::to_value(choice).unwrap_or_default();
+    value.as_str().unwrap_or_default().to_owned()
+}
+
 /// "1 disk", "2 disks".
 pub(crate) fn count(number: impl TryInto<u64>, noun: &str) -> String {
     match number.try_into().unwrap_or(u64::MAX) {

@@ -47,7 +47,9 @@ pub(super) enum Command {
     /// Write a pool file from the labels on any surviving disks
     #[command(after_help = "Example:\n  regenfs import tank /srv/d1 /srv/d2 /srv/d3 /srv/d4")]
     Import {
+        /// The pool's name, or the path of its pool file
         pool: PathBuf,
+        /// The disks' directories, in any order
         #[arg(required = true, value_name = "DIR")]
         dirs: Vec<PathBuf>,
         /// Where to keep the index [default: the system's or your state directory]
@@ -61,20 +63,31 @@ pub(super) enum Command {
     Mount(Mount),
     /// Unmount a pool, and return once all is committed and the daemon has gone
     #[command(alias = "umount", after_help = "Example:\n  regenfs unmount tank")]
-    Unmount { pool: PathBuf },
+    Unmount {
+        /// The pool's name, or the path of its pool file
+        pool: PathBuf,
+    },
     /// Return once all that was written so far is durable
     #[command(after_help = "Example:\n  regenfs sync tank")]
-    Sync { pool: PathBuf },
+    Sync {
+        /// The pool's name, or the path of its pool file
+        pool: PathBuf,
+    },
     /// Show health, space, disks and what to do next
     #[command(after_help = "Example:\n  regenfs status tank")]
     Status {
+        /// The pool's name, or the path of its pool file
         pool: PathBuf,
+        /// Print metrics for Prometheus
+        #[arg(long, conflicts_with = "json")]
+        prometheus: bool,
         #[command(flatten)]
         format: Format,
     },
     /// Verify every block, and repair what is bad
     #[command(after_help = "Example:\n  regenfs scrub tank --dry-run")]
     Scrub {
+        /// The pool's name, or the path of its pool file
         pool: PathBuf,
         /// Check only that each shard is there at its size
         #[arg(long)]
@@ -88,17 +101,23 @@ pub(super) enum Command {
     /// Restore every shard that is missing or bad and has somewhere to go
     #[command(after_help = "Example:\n  regenfs rebuild tank")]
     Rebuild {
+        /// The pool's name, or the path of its pool file
         pool: PathBuf,
         #[command(flatten)]
         repair: Repair,
     },
     /// Add, replace or remove disks
-    #[command(subcommand)]
+    #[command(
+        subcommand,
+        after_help = "Example:\n  regenfs disk replace tank /srv/d3 /srv/d3"
+    )]
     Disk(Disk),
     /// Encode the pool anew with another code
     #[command(after_help = "Example:\n  regenfs convert tank --code clay:n=9,k=6")]
     Convert {
+        /// The pool's name, or the path of its pool file
         pool: PathBuf,
+        /// The new code, such as clay:n=9,k=6
         #[arg(long, value_name = "SPEC")]
         code: String,
         #[command(flatten)]
@@ -107,6 +126,7 @@ pub(super) enum Command {
     /// Reclaim dead bytes, and put scattered files back in order
     #[command(after_help = "Example:\n  regenfs compact tank")]
     Compact {
+        /// The pool's name, or the path of its pool file
         pool: PathBuf,
         #[command(flatten)]
         long: Long,
@@ -114,6 +134,7 @@ pub(super) enum Command {
     /// Move shards until all disks have about the same free space
     #[command(after_help = "Example:\n  regenfs rebalance tank --no-wait")]
     Rebalance {
+        /// The pool's name, or the path of its pool file
         pool: PathBuf,
         #[command(flatten)]
         long: Long,
@@ -122,6 +143,7 @@ pub(super) enum Command {
     #[command(after_help = "Example:\n  regenfs job pause tank scrub")]
     Job {
         action: JobAction,
+        /// The pool's name, or the path of its pool file
         pool: PathBuf,
         /// [default: all]
         job: Option<Kind>,
@@ -131,6 +153,7 @@ pub(super) enum Command {
     /// Check the metadata against itself, the index and the shards, and change nothing
     #[command(after_help = "Example:\n  regenfs check tank")]
     Check {
+        /// The pool's name, or the path of its pool file
         pool: PathBuf,
         #[command(flatten)]
         format: Format,
@@ -138,6 +161,7 @@ pub(super) enum Command {
     /// Copy files out without FUSE, even from a damaged pool
     #[command(after_help = "Example:\n  regenfs export tank /backup/rescued /photos")]
     Export {
+        /// The pool's name, or the path of its pool file
         pool: PathBuf,
         /// A new or empty directory
         dest: PathBuf,
@@ -152,18 +176,26 @@ pub(super) enum Command {
         after_help = "Example, in the pool file of the machine that mounts the pool:\n  [[helper]]\n  command = [\"ssh\", \"nas2\", \"regenfs\", \"helper\", \"/srv/d4\", \"/srv/d5\"]"
     )]
     Helper {
+        /// The disks' directories, in any order
         #[arg(required = true, value_name = "DIR")]
         dirs: Vec<PathBuf>,
     },
     /// Show a file's stripes, disks and remaining tolerance
     #[command(after_help = "Example:\n  regenfs inspect tank /photos/2026/beach.jpg")]
     Inspect {
+        /// The pool's name, or the path of its pool file
         pool: PathBuf,
         /// From the pool's root, or through its mount point
         path: PathBuf,
         #[command(flatten)]
         format: Format,
     },
+    /// Print the script that completes these commands in a shell
+    #[command(after_help = "Example:\n  source <(regenfs completions bash)")]
+    Completions { shell: clap_complete::Shell },
+    /// Write the man pages into a directory
+    #[command(after_help = "Example:\n  regenfs man-pages ~/.local/share/man/man1")]
+    ManPages { dir: PathBuf },
 }
 
 #[derive(Subcommand)]
@@ -171,7 +203,9 @@ pub(super) enum Disk {
     /// Add a disk, which new stripes use at once
     #[command(after_help = "Example:\n  regenfs disk add tank /srv/d7")]
     Add {
+        /// The pool's name, or the path of its pool file
         pool: PathBuf,
+        /// An empty directory on the new drive
         dir: PathBuf,
         /// The enclosure, host or rack that it fails with
         #[arg(long, value_name = "NAME")]
@@ -182,6 +216,7 @@ pub(super) enum Disk {
         after_help = "Examples:\n  regenfs disk replace tank /srv/d3 /srv/d3\n  regenfs disk replace tank 5c01a9e2 /srv/d7"
     )]
     Replace {
+        /// The pool's name, or the path of its pool file
         pool: PathBuf,
         /// OLD is a path or a disk id. NEW is an empty directory, and may be the same path
         #[arg(required = true, num_args = 2.., value_names = ["OLD", "NEW"])]
@@ -198,6 +233,7 @@ pub(super) enum Disk {
     /// Move a disk's shards to the others, and drop it from the pool
     #[command(after_help = "Example:\n  regenfs disk remove tank /srv/d1")]
     Remove {
+        /// The pool's name, or the path of its pool file
         pool: PathBuf,
         /// A path or a disk id
         old: PathBuf,
@@ -222,6 +258,7 @@ pub(super) struct Plan {
     /// The size of each, such as 12TB
     #[arg(long, value_name = "SIZE", value_parser = crate::text::parse_size, conflicts_with = "code")]
     pub disk_size: Option<u64>,
+    /// Show only this code, such as clay:n=6,k=4
     #[arg(long, value_name = "SPEC")]
     pub code: Option<String>,
     #[command(flatten)]
@@ -230,7 +267,9 @@ pub(super) struct Plan {
 
 #[derive(Args)]
 pub(super) struct Create {
+    /// The pool's name, or the path of its pool file
     pub pool: PathBuf,
+    /// An empty directory on each drive
     #[arg(value_name = "DIR", required_unless_present = "domain")]
     pub dirs: Vec<PathBuf>,
     /// Disks that fail together: an enclosure, host or rack
@@ -249,7 +288,9 @@ pub(super) struct Create {
 
 #[derive(Args)]
 pub(super) struct Mount {
+    /// The pool's name, or the path of its pool file
     pub pool: PathBuf,
+    /// An existing directory
     pub mountpoint: PathBuf,
     /// Stay attached, and log to standard error
     #[arg(long, short)]

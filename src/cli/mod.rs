@@ -4,6 +4,11 @@ mod args;
 mod client;
 mod create;
 mod demo;
+mod fstab;
+mod generator;
+mod logging;
+mod manuals;
+mod metrics;
 mod mount;
 mod output;
 mod plan;
@@ -16,7 +21,7 @@ use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use clap::{CommandFactory, FromArgMatches};
+use clap::{CommandFactory, FromArgMatches, Parser};
 
 use crate::code::Codec;
 use crate::daemon::protocol::{DiskName, Reply, Request, Work};
@@ -30,12 +35,32 @@ use output::say;
 /// Runs the `regenfs` command with this process's arguments. It takes over the process's logger,
 /// panic hook and signals, and may start the same executable again as a daemon.
 pub fn run() -> ExitCode {
-    let matches = Cli::command().get_matches();
-    let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
-    output::start_logging(matches!(cli.command, Command::Mount(_)));
     crate::daemon::exit_on_panic();
-    ExitCode::from(dispatch(cli.command, &matches).unwrap_or_else(|error| {
-        output::complain(&error);
+    let program = PathBuf::from(std::env::args_os().next().unwrap_or_default());
+    let outcome = match program.file_name().and_then(|name| name.to_str()) {
+        Some("mount.regenfs" | "mount.fuse.regenfs") => {
+            logging::start(false);
+            fstab::mount(Parser::parse())
+        }
+        Some("umount.fuse.regenfs") => {
+            logging::start(false);
+            fstab::unmount(&Parser::parse())
+        }
+        Some("regenfs-generator") => {
+            logging::start(false);
+            generator::run(&Parser::parse())
+        }
+        _ => {
+            let matches = Cli::command().get_matches();
+            let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+            logging::start(
+                matches!(&cli.command, Command::Mount(args) if args.foreground || args.detached),
+            );
+            dispatch(cli.command, &matches)
+        }
+    };
+    ExitCode::from(outcome.unwrap_or_else(|error| {
+        logging::complain(&error);
         error.exit_code()
     }))
 }
@@ -76,7 +101,20 @@ fn dispatch(command: Command, matches: &clap::ArgMatches) -> Result<u8> {
             // With no daemon there is nothing that is not on the disks.
             crate::daemon::control::ask(&load(&pool)?, &Request::Sync, &mut |_| true).map(|_| 0)
         }
-        Command::Status { pool, format } => show(&pool, &Request::Status, format.json),
+        Command::Status {
+            pool,
+            prometheus: true,
+            ..
+        } => {
+            let reply = client::request(&load(&pool)?, &Request::Status)?;
+            if let Reply::Status(status) = &reply {
+                say!("{}", metrics::render(status).trim_end());
+            }
+            Ok(exit_code(&reply))
+        }
+        Command::Completions { shell } => Ok(manuals::completions(shell)),
+        Command::ManPages { dir } => manuals::man_pages(&dir),
+        Command::Status { pool, format, .. } => show(&pool, &Request::Status, format.json),
         Command::Check { pool, format } => show(&pool, &Request::Check, format.json),
         Command::Inspect { pool, path, format } => show(
             &pool,
@@ -261,10 +299,14 @@ fn show(pool: &Path, request: &Request, as_json: bool) -> Result<u8> {
             );
         }),
     }
-    Ok(match reply.health() {
-        None => u8::from(matches!(&reply, Reply::Export(export) if !export.failures.is_empty())),
+    Ok(exit_code(&reply))
+}
+
+fn exit_code(reply: &Reply) -> u8 {
+    match reply.health() {
+        None => u8::from(matches!(reply, Reply::Export(export) if !export.failures.is_empty())),
         Some(Health::Healthy) => 0,
         Some(Health::Degraded) => 3,
         Some(Health::Damaged) => 4,
-    })
+    }
 }

@@ -23,7 +23,7 @@ pub(super) fn mount(args: &Mount) -> Result<u8> {
     let mut file = super::load(&args.pool)?;
     let options = MountOptions::parse(&args.options, &mut file.settings)?;
     if !args.foreground && !args.detached {
-        return start_daemon();
+        return start_daemon(args);
     }
     let asked_read_only = options.is_read_only;
     let has_lost = mount::serve(file, &args.mountpoint, options, |service| {
@@ -41,13 +41,17 @@ pub(super) fn mount(args: &Mount) -> Result<u8> {
 }
 
 /// The daemon writes one byte, the exit code, when it is ready. Otherwise it has said why not.
-fn start_daemon() -> Result<u8> {
+fn start_daemon(args: &Mount) -> Result<u8> {
     let program = std::env::current_exe().context(|| "cannot find this program")?;
-    let mut arguments = std::env::args_os().skip(1);
     let daemon = Command::new(program)
-        .args(arguments.next())
-        .arg("--detached")
-        .args(arguments)
+        .args([
+            "mount",
+            "--detached",
+            &format!("-o={}", args.options.join(",")),
+            "--",
+        ])
+        .args([&args.pool, &args.mountpoint])
+        .env_remove("NOTIFY_SOCKET")
         .stdin(Stdio::null())
         .stdout(Stdio::piped())
         .spawn();

@@ -1,12 +1,9 @@
-//! Results go to standard output, and logs to standard error. A closed pipe is no error.
+//! Results go to standard output. A closed pipe is no error.
 
-use std::io::{IsTerminal, Write};
+use std::io::IsTerminal;
 
 use comfy_table::{CellAlignment, Table, presets};
-use log::{Level, LevelFilter};
 use serde::Serialize;
-
-use crate::error::Error;
 
 /// `println!` that does not panic.
 macro_rules! say {
@@ -25,40 +22,6 @@ pub(super) fn print(value: &impl Serialize, as_json: bool, as_text: impl FnOnce(
         ),
         false => as_text(),
     }
-}
-
-pub(super) fn complain(error: &Error) {
-    let _ = writeln!(std::io::stderr(), "regenfs: {error}");
-}
-
-/// A daemon also logs what goes well, with the time unless a terminal or the journal shows it.
-/// `REGENFS_LOG=debug` shows more.
-pub(super) fn start_logging(is_daemon: bool) {
-    let has_time = is_daemon
-        && !std::io::stderr().is_terminal()
-        && std::env::var_os("JOURNAL_STREAM").is_none();
-    let _ = env_logger::Builder::new()
-        .filter_module(
-            "regenfs",
-            if is_daemon {
-                LevelFilter::Info
-            } else {
-                LevelFilter::Warn
-            },
-        )
-        .parse_env("REGENFS_LOG")
-        .format(move |out, record| {
-            if has_time {
-                write!(out, "{} ", out.timestamp_seconds())?;
-            }
-            let level = match record.level() {
-                Level::Error => "error: ",
-                Level::Warn => "warning: ",
-                _ => "",
-            };
-            writeln!(out, "{level}{}", record.args())
-        })
-        .try_init();
 }
 
 /// Colours a word with an ANSI code, on a terminal only.

@@ -5,12 +5,14 @@ use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::Sender;
+use sd_notify::NotifyState;
 use serde_json::json;
 
 use super::Service;
 use crate::error::Result;
 use crate::jobs::Health;
 use crate::pool::DiskId;
+use crate::text;
 
 const HOOK_TIMEOUT: Duration = Duration::from_secs(60);
 const MAX_WAITING_EVENTS: usize = 64;
@@ -76,6 +78,10 @@ impl Events {
         (self.symptoms, self.next_look) = (symptoms, now + 10 * (now - started));
         let found = &status.assessment;
         let previous = std::mem::replace(&mut self.health, found.health);
+        let _ = sd_notify::notify(&[NotifyState::Status(&format!(
+            "The pool is {}",
+            text::name_of(&found.health)
+        ))]);
         if previous == found.health {
             return Ok(());
         }

@@ -2,6 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
+use sd_notify::NotifyState;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
@@ -72,7 +73,7 @@ pub(crate) fn serve(
         accepts_loss: options.accepts_loss,
         tracks_access: !options.ignores_access,
     };
-    let name = file.name();
+
     let service = Service::open(RealHost::shared(), file, mode)?;
     let mut signals =
         Signals::new([SIGTERM, SIGINT, SIGHUP]).context(|| "cannot listen for signals")?;
@@ -84,16 +85,23 @@ pub(crate) fn serve(
     let started = Server::start(&service).and_then(|server| {
         Ok((
             server,
-            Mount::start(service.fs.clone(), &name, &point, &options, move || {
-                unmounted.close()
-            })?,
+            Mount::start(
+                service.fs.clone(),
+                &service.file,
+                &point,
+                &options,
+                move || unmounted.close(),
+            )?,
         ))
     });
     let (server, mount) = started.inspect_err(|_| drop(service.stop()))?;
     let mount = service.mount.get_or_init(|| mount);
     on_ready(&service);
+    let _ = sd_notify::notify(&[NotifyState::Ready]);
 
-    if signals.forever().next().is_some() {
+    let signal = signals.forever().next();
+    let _ = sd_notify::notify(&[NotifyState::Stopping]);
+    if signal.is_some() {
         log::info!("stopping on a signal");
         mount.flush_mapped_pages();
         if let Err(error) = fuse::unmount(&mount.point, true) {

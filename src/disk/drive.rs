@@ -43,6 +43,7 @@ impl Lane {
     }
 }
 
+/// Stored in the label, and so part of the format.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct ErrorCounts {
     pub read_errors: u64,

@@ -18,9 +18,10 @@ use fuser::{INodeNo, Notifier, Session};
 
 use crate::error::{Context, Error, Result};
 use crate::fs::Filesystem;
+use crate::pool::PoolFile;
 use crate::text;
 pub(crate) use options::MountOptions;
-pub(crate) use system::{check_usable, clear_dead_mounts, unmount};
+pub(crate) use system::{check_usable, clear_dead_mounts, pool_file_of, unmount};
 
 const RESCUE_INTERVAL: Duration = Duration::from_millis(500);
 
@@ -44,7 +45,7 @@ impl Mount {
     /// Returns once the filesystem answers. `on_end` is called when it has been unmounted.
     pub(crate) fn start(
         fs: Arc<Filesystem>,
-        name: &str,
+        file: &PoolFile,
         point: &Path,
         options: &MountOptions,
         on_end: impl FnOnce() + Send + 'static,
@@ -53,20 +54,22 @@ impl Mount {
         let shortcut = Arc::new(shortcut::Shortcut::default());
         let requests = requests::Requests {
             fs: fs.clone(),
+            pool_file: file.path.clone(),
             crew: crew.clone(),
             shortcut: shortcut.clone(),
             syncs_directories: options.syncs_directories(),
         };
-        let session = Session::new(requests, point, &options.config(name)).map_err(|error| {
-            let advice = check_usable()
-                .err()
-                .map_or(String::new(), |problem| format!("; {problem}"));
-            Error::Failed(format!(
-                "cannot mount on {}: {}{advice}",
-                text::path(point),
-                error.to_string().trim()
-            ))
-        })?;
+        let session =
+            Session::new(requests, point, &options.config(&file.name())).map_err(|error| {
+                let advice = check_usable()
+                    .err()
+                    .map_or(String::new(), |problem| format!("; {problem}"));
+                Error::Failed(format!(
+                    "cannot mount on {}: {}{advice}",
+                    text::path(point),
+                    error.to_string().trim()
+                ))
+            })?;
         let device = session
             .as_fd()
             .try_clone_to_owned()

@@ -29,8 +29,8 @@ const FLAGS: [&str; 19] = [
     "default_permissions",
     "defaults",
 ];
-/// Meant for mount(8) or systemd, which pass them on all the same.
-const NOT_OURS: [&str; 8] = [
+/// Meant for mount(8) or systemd, which pass them on all the same, or of no effect here.
+const IGNORED: [&str; 14] = [
     "auto",
     "noauto",
     "nofail",
@@ -38,8 +38,15 @@ const NOT_OURS: [&str; 8] = [
     "user",
     "users",
     "nouser",
+    "owner",
+    "group",
+    "diratime",
     "nodiratime",
+    "lazytime",
+    "nolazytime",
+    "nostrictatime",
 ];
+const IGNORED_PREFIXES: [&str; 4] = ["x-", "X-", "comment=", "user="];
 
 #[derive(Clone, Default)]
 pub(crate) struct MountOptions {
@@ -74,9 +81,8 @@ impl MountOptions {
                 "dirsync" => options.has_synchronous_directories = true,
                 "accept_loss" => options.accepts_loss = true,
                 "" | "default_permissions" | "defaults" => {}
-                _ if NOT_OURS.contains(&word)
-                    || word.starts_with("x-")
-                    || word.starts_with("comment=") => {}
+                _ if IGNORED.contains(&word)
+                    || IGNORED_PREFIXES.iter().any(|it| word.starts_with(it)) => {}
                 _ => match word.split_once('=') {
                     Some((key, value)) => settings.set(key.trim(), value).map_err(Error::Usage)?,
                     None => {

@@ -4,7 +4,7 @@
 use std::ffi::OsStr;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
@@ -12,6 +12,7 @@ use fuser::*;
 
 use super::crew::Crew;
 use super::shortcut::{Read, Shortcut};
+use super::system::POOL_FILE_ATTRIBUTE;
 use super::translate::{BLOCK_BYTES, errno, file_attr, file_type, ino, new_time, no_such_entry};
 use crate::error::{Errno as Posix, Error, Result};
 use crate::fs::{
@@ -43,6 +44,7 @@ const CAPABILITIES: [InitFlags; 9] = [
 
 pub(super) struct Requests {
     pub fs: Arc<fs::Filesystem>,
+    pub pool_file: PathBuf,
     pub crew: Arc<Crew>,
     pub shortcut: Arc<Shortcut>,
     pub syncs_directories: bool,
@@ -494,11 +496,11 @@ impl Filesystem for Requests {
         reply: ReplyXattr,
     ) {
         let _turn = self.crew.turn(request.pid());
-        attribute_bytes(
-            self.fs.get_attribute(ino(file), name.as_bytes()),
-            room,
-            reply,
-        );
+        let value = match file == INodeNo::ROOT && name == POOL_FILE_ATTRIBUTE {
+            true => Ok(self.pool_file.as_os_str().as_bytes().to_vec()),
+            false => self.fs.get_attribute(ino(file), name.as_bytes()),
+        };
+        attribute_bytes(value, room, reply);
     }
 
     fn listxattr(&self, request: &Request, file: INodeNo, room: u32, reply: ReplyXattr) {

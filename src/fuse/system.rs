@@ -18,6 +18,8 @@ const HELPER: &str = "fusermount3";
 /// Lets the kernel ask for a megabyte at a time, and not an eighth of that.
 const READAHEAD_KIB: &str = "2048";
 
+/// An attribute of the root that is never listed. It leads from a mount point to the daemon.
+pub(super) const POOL_FILE_ATTRIBUTE: &str = "system.regenfs.pool_file";
 /// Something that merely looks at a mount makes it busy for a moment.
 const BUSY_ATTEMPTS: usize = 10;
 const BUSY_PAUSE: Duration = Duration::from_millis(50);
@@ -42,6 +44,13 @@ pub(crate) fn check_usable() -> Result<()> {
         }
         Ok(_) => Ok(()),
     }
+}
+
+/// `None` unless a live daemon serves this mount point.
+pub(crate) fn pool_file_of(point: &Path) -> Option<PathBuf> {
+    let mut path = [0; libc::PATH_MAX as usize];
+    let length = rustix::fs::getxattr(point, POOL_FILE_ATTRIBUTE, &mut path).ok()?;
+    Some(OsString::from_vec(path[..length].to_vec()).into())
 }
 
 /// With `is_forced` the mount is detached even while it is in use.

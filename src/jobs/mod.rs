@@ -47,15 +47,11 @@ pub(crate) enum Kind {
 
 impl std::fmt::Display for Kind {
     fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        out.write_str(
-            serde_json::to_value(self)
-                .unwrap_or_default()
-                .as_str()
-                .unwrap_or_default(),
-        )
+        out.write_str(&crate::text::name_of(self))
     }
 }
 
+/// Saved with the job, and so part of the format.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Options {
     /// A user asked for the job, and it does more than it would by itself.
@@ -65,6 +61,7 @@ pub(crate) struct Options {
     pub is_quick: bool,
 }
 
+/// Saved with the job too. A figure that only a report needs does not belong here.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Counts {
     /// Shards that were missing or bad, on disks that are present.
@@ -239,7 +236,7 @@ impl Jobs {
     pub(crate) fn wait(&self, ticket: &Ticket, most: Duration) -> Option<Result<Outcome, String>> {
         let mut entries = self.entries.lock();
         if ticket.lock().is_none() {
-            if self.is_stopping.load(Ordering::Relaxed) {
+            if self.is_stopping() {
                 return Some(Err(
                     "stopped before the job was done; it goes on at the next mount".to_owned(),
                 ));

@@ -1,12 +1,12 @@
 //! Makes a pool out of empty directories, or a pool file out of a pool's disks.
 
 use std::io::ErrorKind;
-use std::os::unix::fs::{DirBuilderExt, MetadataExt};
+use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
 
 use super::label::{BadLabel, DiskId, Epoch, Label, Member, PoolId, Position, Role, State};
+use super::paths::check_apart;
 use super::{PoolFile, Settings, on_each};
 use crate::code::Codec;
 use crate::disk::{Drive, Host, LABEL, Lane, UNFINISHED};
@@ -14,7 +14,6 @@ use crate::error::{Context, Error, Result, fail};
 use crate::text;
 
 pub(crate) const MAX_DISKS: usize = 1024;
-const PATH_PATIENCE: Duration = Duration::from_secs(5);
 /// What a freshly formatted drive, or an attempt that was cut short, leaves in a directory.
 const HARMLESS: [&str; 3] = ["lost+found", "lock", "ballast"];
 
@@ -142,65 +141,6 @@ fn drives_at(host: &Arc<dyn Host>, paths: &[PathBuf]) -> Vec<Arc<Drive>> {
         .iter()
         .map(|path| Drive::new(host, path, timeout))
         .collect()
-}
-
-/// A path as the pool file stores it. Links are kept, since they may be the stable name.
-pub(crate) fn absolute(path: &Path) -> Result<PathBuf> {
-    let full =
-        std::path::absolute(path).context(|| format!("bad path \"{}\"", text::path(path)))?;
-    if full.to_str().is_none() {
-        return Err(Error::Usage(format!(
-            "{} is not UTF-8, which a pool file cannot hold; make a link to it and use that",
-            text::path(&full)
-        )));
-    }
-    Ok(full.components().collect())
-}
-
-/// Looks at a path on a thread of its own, and gives up if its drive hangs.
-fn look_at<T: Send + 'static>(path: &Path, look: fn(&Path) -> T) -> Option<T> {
-    let (path, (sender, answer)) = (path.to_owned(), crossbeam_channel::bounded(1));
-    std::thread::Builder::new()
-        .spawn(move || sender.send(look(&path)).is_ok())
-        .ok()?;
-    answer.recv_timeout(PATH_PATIENCE).ok()
-}
-
-/// The path with the links in its existing part resolved.
-pub(crate) fn resolved(path: &Path) -> PathBuf {
-    fn resolve(path: &Path) -> PathBuf {
-        match (path.canonicalize(), path.parent(), path.file_name()) {
-            (Ok(real), ..) => real,
-            (_, Some(parent), Some(name)) => resolve(parent).join(name),
-            _ => path.to_owned(),
-        }
-    }
-    look_at(path, resolve).unwrap_or_else(|| path.to_owned())
-}
-
-pub(super) fn check_apart(paths: &[PathBuf]) -> Result<()> {
-    let real: Vec<PathBuf> = paths.iter().map(|path| resolved(path)).collect();
-    // Bind mounts give one directory two real paths.
-    let identity = |path: &Path| path.metadata().ok().map(|it| (it.dev(), it.ino()));
-    let identities: Vec<_> = real
-        .iter()
-        .map(|path| look_at(path, identity).flatten())
-        .collect();
-    for inner in 0..paths.len() {
-        for outer in (0..paths.len()).filter(|outer| *outer != inner) {
-            let is_bound = identities[inner].is_some() && identities[inner] == identities[outer];
-            let relation = if real[inner] == real[outer] || is_bound {
-                "is the same directory as"
-            } else if real[inner].starts_with(&real[outer]) {
-                "is inside"
-            } else {
-                continue;
-            };
-            let (inner, outer) = (text::path(&paths[inner]), text::path(&paths[outer]));
-            fail!("{inner} {relation} {outer}; give one directory on each drive");
-        }
-    }
-    Ok(())
 }
 
 pub(super) fn check_unused(drive: &Arc<Drive>, may_reuse: impl Fn(&Label) -> bool) -> Result<()> {

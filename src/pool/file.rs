@@ -6,7 +6,8 @@ use std::path::{Path, PathBuf};
 
 use toml_edit::{Array, Document, DocumentMut, Item, Value};
 
-use super::create::{MAX_DISKS, absolute, resolved};
+use super::create::MAX_DISKS;
+use super::paths::{default_index, locate, resolved};
 use super::{PoolId, Settings};
 use crate::error::{Context, Error, Result, fail};
 use crate::text;
@@ -24,37 +25,6 @@ pub(crate) struct PoolFile {
     pub on_event: Vec<String>,
     /// The command of each helper.
     pub helpers: Vec<Vec<String>>,
-}
-
-/// The file that a `POOL` argument means.
-pub(crate) fn locate(pool: &Path) -> Result<PathBuf> {
-    let name = pool.to_string_lossy();
-    if name.is_empty() || name.contains('/') || name.ends_with(".toml") {
-        return absolute(pool);
-    }
-    let folder = standard_folder("/etc", "XDG_CONFIG_HOME", ".config")?;
-    absolute(&folder.join(pool).with_added_extension("toml"))
-}
-
-fn standard_folder(for_root: &str, variable: &str, in_home: &str) -> Result<PathBuf> {
-    let from = |variable| {
-        std::env::var_os(variable)
-            .map(PathBuf::from)
-            .filter(|it| it.is_absolute())
-    };
-    let base = if rustix::process::geteuid().is_root() {
-        Some(PathBuf::from(for_root))
-    } else {
-        from(variable).or_else(|| Some(from("HOME")?.join(in_home)))
-    };
-    match base {
-        Some(base) => Ok(base.join("regenfs")),
-        None => fail!("neither {variable} nor HOME is set; set one, or give full paths"),
-    }
-}
-
-fn default_index() -> Result<PathBuf> {
-    standard_folder("/var/lib", "XDG_STATE_HOME", ".local/state")
 }
 
 impl PoolFile {

@@ -251,7 +251,7 @@ impl Pool {
             );
         }
         all.extend_from_slice(paths);
-        create::check_apart(&all)?;
+        super::paths::check_apart(&all)?;
         // A disk that was removed, or whose adoption was cut short, says itself that it is no member.
         let is_stray = |label: &Label| {
             label.pool == self.id

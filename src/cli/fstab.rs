@@ -1,0 +1,84 @@
+//! The helpers that mount(8) and umount(8) run, which are this program under other names.
+
+use std::path::PathBuf;
+
+use clap::Parser;
+
+use super::args::Mount;
+use crate::daemon::control;
+use crate::daemon::protocol::{Reply, Request};
+use crate::error::{Error, Result};
+use crate::fuse::{self, MountOptions};
+use crate::pool::{PoolFile, resolved};
+use crate::text;
+
+/// Mounts a regenfs pool for mount(8).
+#[derive(Parser)]
+#[command(
+    after_help = "Examples:\n  mount -t regenfs tank /mnt/tank\n  tank /mnt/tank regenfs nofail 0 0    (in /etc/fstab)"
+)]
+pub(super) struct MountHelper {
+    /// The pool's name, or the path of its pool file
+    pool: PathBuf,
+    mountpoint: PathBuf,
+    /// Mount options and pool settings
+    #[arg(short, value_name = "OPTION", value_delimiter = ',')]
+    options: Vec<String>,
+    /// Check the pool file and the options, and mount nothing
+    #[arg(short)]
+    fake: bool,
+    #[arg(short = 'n', short_aliases = ['s', 'v'], hide = true, action = clap::ArgAction::Count)]
+    _ignored: u8,
+    #[arg(short = 't', hide = true)]
+    _type: Option<String>,
+}
+
+/// Unmounts a regenfs pool for umount(8), and returns once all is committed.
+#[derive(Parser)]
+#[command(after_help = "Example:\n  umount /mnt/tank")]
+pub(super) struct UnmountHelper {
+    mountpoint: PathBuf,
+    /// Detach it now, even if it is in use, and do not wait
+    #[arg(short, short_alias = 'f', action = clap::ArgAction::Count)]
+    lazy: u8,
+    #[arg(short = 'n', short_aliases = ['c', 'r', 'v'], hide = true, action = clap::ArgAction::Count)]
+    _ignored: u8,
+    #[arg(short = 't', hide = true)]
+    _type: Option<String>,
+}
+
+pub(super) fn mount(args: MountHelper) -> Result<u8> {
+    if args.options.iter().any(|option| option == "remount") {
+        return Err(Error::Usage(
+            "a pool cannot be remounted; unmount it, and mount it with the new options".to_owned(),
+        ));
+    }
+    let mut file = super::load(&args.pool)?;
+    MountOptions::parse(&args.options, &mut file.settings)?;
+    // `mount -a` does not see that a pool is mounted if fstab names it by the path of its file.
+    let is_mounted = matches!(control::ask(&file, &Request::Status, &mut |_| true)?,
+        Some(Reply::Status(status)) if status.mountpoint == Some(text::path(&resolved(&args.mountpoint))));
+    if args.fake || is_mounted {
+        return Ok(0);
+    }
+    super::mount::mount(&Mount {
+        pool: args.pool,
+        mountpoint: args.mountpoint,
+        options: args.options,
+        foreground: false,
+        detached: false,
+    })
+}
+
+pub(super) fn unmount(args: &UnmountHelper) -> Result<u8> {
+    let is_lazy = args.lazy > 0;
+    let path = (!is_lazy)
+        .then(|| fuse::pool_file_of(&args.mountpoint))
+        .flatten();
+    let daemon = path.and_then(|path| PoolFile::load(&path).ok());
+    let ask = |file: PoolFile| control::ask(&file, &Request::Unmount, &mut |_| true);
+    if daemon.map_or(Ok(None), ask)?.is_none() {
+        fuse::unmount(&args.mountpoint, is_lazy)?;
+    }
+    Ok(0)
+}

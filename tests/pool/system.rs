@@ -1,0 +1,265 @@
+//! A pool in the system around it: systemd, fstab and Prometheus.
+
+use std::fs;
+use std::io::{BufRead, BufReader};
+use std::os::fd::OwnedFd;
+use std::os::unix::fs::{MetadataExt, symlink};
+use std::os::unix::net::{UnixDatagram, UnixStream};
+use std::process::{Command, Stdio};
+use std::time::Duration;
+
+use crate::harness::{BINARY, MIB, Pool, files, printed, shell};
+
+const PROJECT: &str = env!("CARGO_MANIFEST_DIR");
+
+/// The unit's own command line, for this pool file and mount point.
+fn service_command(pool: &Pool) -> Command {
+    let unit = fs::read_to_string(format!("{PROJECT}/systemd/regenfs@.service")).unwrap();
+    let line = unit
+        .lines()
+        .find_map(|line| line.strip_prefix("ExecStart=/usr/bin/regenfs "))
+        .unwrap();
+    let options = unit
+        .split("\"OPTIONS=")
+        .nth(1)
+        .unwrap()
+        .split('"')
+        .next()
+        .unwrap();
+    pool.command(
+        &line
+            .replace("%I", "POOL")
+            .replace("${MOUNTPOINT}", "mnt")
+            .replace("${OPTIONS}", options),
+    )
+}
+
+#[test]
+fn the_service_is_ready_only_once_the_mount_answers_and_logs_for_the_journal() {
+    let mut pool = Pool::mounted(3, "");
+    files::write(&pool.mnt.join("file"), 1, MIB);
+    pool.unmount();
+    // The daemon waits some seconds for this disk, and must not be ready meanwhile.
+    pool.take_away(&[1]);
+    let socket = UnixDatagram::bind(pool.path("notify")).unwrap();
+    socket
+        .set_read_timeout(Some(Duration::from_secs(60)))
+        .unwrap();
+    let (journal, stream) = UnixStream::pair().unwrap();
+    let seen = rustix::fs::fstat(&stream).unwrap();
+    let mut daemon = service_command(&pool)
+        .env("NOTIFY_SOCKET", pool.path("notify"))
+        .env("JOURNAL_STREAM", format!("{}:{}", seen.st_dev, seen.st_ino))
+        .stderr(OwnedFd::from(stream))
+        .spawn()
+        .unwrap();
+    pool.pid = Some(daemon.id() as i32);
+    let wait_for = |wanted: &str| loop {
+        let mut message = [0; 1000];
+        let length = socket.recv(&mut message).unwrap();
+        if String::from_utf8_lossy(&message[..length])
+            .lines()
+            .any(|line| line == wanted)
+        {
+            break;
+        }
+    };
+    wait_for("READY=1");
+    files::verify(&pool.mnt.join("file"), 1, MIB);
+    wait_for("STATUS=The pool is degraded");
+    fs::write(pool.mnt.join("unsynced"), "kept").unwrap();
+    pool.signal(rustix::process::Signal::TERM);
+    wait_for("STOPPING=1");
+    assert!(daemon.wait().unwrap().success());
+    let lines: Vec<String> = BufReader::new(journal)
+        .lines()
+        .map(Result::unwrap)
+        .collect();
+    assert!(
+        lines
+            .iter()
+            .any(|line| line.starts_with("<4>1 disk missing")),
+        "{lines:?}"
+    );
+    assert!(
+        lines.contains(&"<6>mounted tank on mnt".to_owned()),
+        "{lines:?}"
+    );
+    pool.mount("");
+    assert_eq!(fs::read(pool.mnt.join("unsynced")).unwrap(), b"kept");
+}
+
+/// Runs a script in a mount namespace where this build is installed and `/etc` is a scratch copy.
+fn as_if_installed(pool: &Pool, script: &str) -> String {
+    let setup = format!(
+        "for folder in etc usr/bin usr/sbin; do
+           mkdir -p layers/$folder/{{upper,work}}
+           mount -t overlay -o lowerdir=/$folder,upperdir=layers/$folder/upper,workdir=layers/$folder/work overlay /$folder
+         done
+         ln -sf {BINARY} /usr/bin/regenfs
+         for helper in mount.regenfs mount.fuse.regenfs umount.fuse.regenfs; do ln -sf {BINARY} /usr/sbin/$helper; done
+         rm -rf /etc/regenfs; mkdir /etc/regenfs; cp tank.toml /etc/regenfs"
+    );
+    fs::write(
+        pool.path("script"),
+        format!("mkdir layers; mount -t tmpfs tmpfs layers\n{setup}\n{script}"),
+    )
+    .unwrap();
+    shell(
+        pool.folder.path(),
+        "timeout 60 unshare --mount bash -euxo pipefail script",
+    )
+}
+
+#[test]
+#[ignore = "needs root"]
+fn an_fstab_line_mounts_a_pool_and_umount_waits_for_the_last_commit() {
+    let pool = Pool::new(3, "");
+    let script = r#"
+        for source in tank $PWD/tank.toml; do
+          echo "$source $PWD/mnt regenfs nofail,_netdev,noatime,x-systemd.after=/srv/d1,scan_interval=2d 0 0" >/etc/fstab
+          mount -a; mount -a
+          [ "$(findmnt -rn -o SOURCE,FSTYPE mnt)" = "tank fuse.regenfs" ]
+          findmnt -n -o OPTIONS mnt | grep -q noatime
+          df mnt | grep -q '^tank '
+          head -c 20M /dev/urandom | tee plain >mnt/file
+          exec 3<mnt/file; if umount mnt 2>said; then false; fi; grep -q busy said; exec 3<&-
+          umount mnt
+          # Only a clean stop leaves no journal.
+          [ -z "$(find d0 d1 d2 -path '*/journal/*')" ]
+          mount $PWD/mnt; cmp plain mnt/file; umount mnt
+        done
+        mount -t regenfs -o ro tank mnt; if touch mnt/new; then false; fi; umount mnt
+        mount -t fuse.regenfs tank mnt
+        kill -9 "$(regenfs status tank --json | grep -oP '"pid": \K\d+')"
+        umount $PWD/mnt; if findmnt $PWD/mnt; then false; fi
+        if mount -t regenfs -o noatme tank mnt 2>said; then false; fi; cat said"#;
+    assert!(as_if_installed(&pool, script).contains("did you mean noatime"));
+}
+
+#[test]
+#[ignore = "needs root and systemd-analyze"]
+fn systemd_accepts_the_units_and_the_order_that_the_generator_gives_them() {
+    let pool = Pool::blank();
+    shell(
+        pool.folder.path(),
+        &format!("{BINARY} create tank.toml 'hot-swap 1' .d2 --index index"),
+    );
+    symlink(BINARY, pool.path("regenfs-generator")).unwrap();
+    let script = format!(
+        r#"cp -r {PROJECT}/systemd units; cp tank.toml /etc/regenfs/my-tank.toml; echo oops >/etc/regenfs/broken.toml
+        ./regenfs-generator units early late
+        for disk in 'hot-swap 1' .d2; do
+          grep -qxF "After=$(systemd-escape --path --suffix=mount "$PWD/$disk")" 'units/regenfs@my\x2dtank.service.d/disks.conf'
+        done
+        SYSTEMD_UNIT_PATH=$PWD/units: systemd-analyze verify --man=no regenfs@tank.service regenfs-scrub@tank.{{service,timer}} 2>&1"#
+    );
+    assert_eq!(as_if_installed(&pool, &script), "");
+}
+
+fn pool_with_odd_paths() -> Pool {
+    let mut pool = Pool::blank();
+    pool.disks = ["say \"cheese\"", "two\nlines", "back\\slash é"]
+        .map(str::to_owned)
+        .into();
+    let created = pool
+        .command("create POOL --index index")
+        .args(&pool.disks)
+        .output()
+        .unwrap();
+    assert!(created.status.success(), "{}", printed(&created));
+    pool
+}
+
+fn metrics(pool: &Pool, code: i32) -> String {
+    let output = pool.command("status POOL --prometheus").output().unwrap();
+    assert_eq!(output.status.code(), Some(code));
+    String::from_utf8(output.stdout).unwrap()
+}
+
+#[test]
+fn the_metrics_follow_the_pool_and_have_all_that_the_alerts_use() {
+    let pool = pool_with_odd_paths();
+    assert!(metrics(&pool, 0).contains("regenfs_tolerance_left_disks{pool=\"tank\"} 1\n"));
+    pool.take_away(&[1]);
+    let text = metrics(&pool, 3);
+    assert!(text.contains("regenfs_health{pool=\"tank\",health=\"degraded\"} 1\n"));
+    assert!(
+        text.lines()
+            .any(|line| line.contains(r"two\\x0alines") && line.ends_with("state=\"missing\"} 1"))
+    );
+    let rules = fs::read_to_string(format!("{PROJECT}/docs/alerts.yml")).unwrap();
+    let words = rules.split(|letter: char| !letter.is_alphanumeric() && letter != '_');
+    for name in words.filter(|word| word.starts_with("regenfs_")) {
+        assert!(text.contains(&format!("\n{name}{{")), "{name}");
+    }
+}
+
+#[test]
+#[ignore = "needs promtool"]
+fn promtool_accepts_the_metrics_and_the_alerts() {
+    let mut pool = pool_with_odd_paths();
+    pool.mount("job_rate=1");
+    files::write(&pool.mnt.join("file"), 1, 40 * MIB);
+    pool.ok("scrub POOL --no-wait");
+    fs::write(pool.path("metrics"), metrics(&pool, 0)).unwrap();
+    let script = format!(
+        "grep -q ^regenfs_job_done metrics; promtool check metrics <metrics; promtool check rules {PROJECT}/docs/alerts.yml"
+    );
+    assert!(shell(pool.folder.path(), &script).contains("SUCCESS"));
+}
+
+#[test]
+fn every_command_has_an_example_a_man_page_and_completions() {
+    let pool = Pool::blank();
+    pool.ok("man-pages man");
+    let completions = pool.ok("completions bash");
+    let pages = files::below(&pool.path("man"));
+    assert!(pages.len() > 20);
+    for page in pages.iter().filter(|page| page.extension().unwrap() == "1") {
+        let name = page.file_stem().unwrap().to_str().unwrap();
+        let words = name
+            .trim_start_matches("regenfs")
+            .replace('-', " ")
+            .replace("man pages", "man-pages");
+        assert!(
+            pool.ok(&format!("{words} --help")).contains("\nExample"),
+            "{name}"
+        );
+        assert!(
+            words
+                .split_whitespace()
+                .all(|word| completions.contains(word)),
+            "{name}"
+        );
+        assert!(page.metadata().unwrap().size() > 100);
+    }
+}
+
+#[test]
+fn output_has_no_colour_in_a_pipe_and_a_closed_pipe_is_no_error() {
+    let pool = Pool::new(3, "");
+    for line in [
+        "status POOL",
+        "status POOL --json",
+        "status POOL --prometheus",
+        "plan --disks 6",
+        "completions zsh",
+        "--help",
+    ] {
+        assert!(!pool.ok(line).contains('\x1b'), "{line}");
+        let (reader, writer) = std::io::pipe().unwrap();
+        drop(reader);
+        let output = pool
+            .command(line)
+            .stdout(writer)
+            .stderr(Stdio::piped())
+            .output()
+            .unwrap();
+        assert!(
+            output.status.success() && output.stderr.is_empty(),
+            "{line}: {}",
+            printed(&output)
+        );
+    }
+}
