@@ -91,12 +91,7 @@ fn a_lost_journal_is_reported_and_never_passed_over() {
     pool.take_away(&holders);
     import_afresh(&pool);
     assert!(pool.mount_exits(4, "").contains("metadata is lost"));
-    assert_eq!(
-        fs::write(pool.mnt.join("more"), "")
-            .unwrap_err()
-            .raw_os_error(),
-        Some(libc::EROFS)
-    );
+    pool.assert_read_only();
     pool.unmount();
     pool.bring_back(&holders);
     pool.mount("");
@@ -182,32 +177,6 @@ fn damage_to_the_index_under_a_mount_is_caught_at_the_next() {
         flip_byte(&database, used as u64 * part / 6);
         pool.remount();
         files::assert_tree(&pool.mnt, &expected);
-    }
-}
-
-#[test]
-fn a_label_of_a_later_format_is_refused_by_name_and_left_alone() {
-    let pool = Pool::new(2, "");
-    let seal = |version: u32, body: &[u8]| {
-        let mut bytes = [
-            b"regenLBL",
-            &version.to_le_bytes()[..],
-            &(body.len() as u32).to_le_bytes(),
-            body,
-        ]
-        .concat();
-        bytes.extend(twox_hash::XxHash3_64::oneshot(&bytes).to_le_bytes());
-        bytes
-    };
-    for (label, reason) in [
-        (seal(2, b""), "format version 2"),
-        (seal(1, b"\x01\x09snapshots"), "\"snapshots\""),
-    ] {
-        fs::write(pool.disk(1).join("label"), label).unwrap();
-        let before = files::tree(pool.folder.path());
-        pool.refuses(1, "mount POOL mnt -o disk_wait=0s", reason);
-        pool.refuses(1, "scrub POOL", reason);
-        files::assert_tree(pool.folder.path(), &before);
     }
 }
 

@@ -18,3 +18,5 @@ mod programs;
 mod reshaping;
 mod salvage;
 mod space;
+mod stored;
+mod system;

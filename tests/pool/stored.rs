@@ -1,0 +1,173 @@
+//! Pools that released formats wrote must open, whole, for ever. `tests/stored/make.sh` made them.
+
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use crate::harness::{MIB, Pool, files, shell};
+
+/// The family's pool in each format.
+fn archives(family: &str) -> Vec<PathBuf> {
+    let stored = files::below(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/stored"));
+    let name = format!("{family}.tar.gz");
+    let archives: Vec<PathBuf> = stored
+        .into_iter()
+        .filter(|path| path.ends_with(&name))
+        .collect();
+    assert!(!archives.is_empty());
+    archives
+}
+
+fn unpack(archive: &Path) -> Pool {
+    let mut pool = Pool::blank();
+    shell(
+        pool.folder.path(),
+        &format!("tar -xpzf '{}'", archive.display()),
+    );
+    let names = (0..).map(|disk| format!("d{disk}"));
+    pool.disks = names.take_while(|name| pool.path(name).exists()).collect();
+    pool
+}
+
+fn import(pool: &Pool) {
+    pool.ok(&format!(
+        "import POOL {} --index index",
+        pool.disks.join(" ")
+    ));
+}
+
+fn assert_whole(pool: &Pool) {
+    files::assert_tree(&pool.mnt, &files::tree(&pool.path("expected")));
+    let seen = pool.mnt.join("empty").metadata().unwrap();
+    assert_eq!(
+        (seen.uid(), seen.gid(), seen.mtime(), seen.mtime_nsec()),
+        (1234, 5678, 1_700_000_000, 123_456_789)
+    );
+    let attribute = |path: &str, name: &str| {
+        let mut value = [0; 64];
+        let length = rustix::fs::getxattr(pool.mnt.join(path), name, &mut value).unwrap();
+        value[..length].to_vec()
+    };
+    assert_eq!(attribute("large", "user.colour"), b"blue");
+    // The list's second entry lets user 1234 read.
+    assert_eq!(
+        attribute("folder/small1", "system.posix_acl_access")[12..20],
+        [2, 0, 4, 0, 0xd2, 4, 0, 0]
+    );
+}
+
+fn opens_with_all_its_disks_and_takes_writes(archive: &Path, family: &str) -> usize {
+    let mut pool = unpack(archive);
+    let journal = &pool.files_on(pool.holders("journal")[0], "journal")[0];
+    assert!(
+        journal.metadata().unwrap().len() > 1000,
+        "the journal should hold commits"
+    );
+    import(&pool);
+    assert_eq!(
+        pool.json(0, "check POOL")["problems"],
+        serde_json::json!([])
+    );
+    let stripes = pool.json(0, "inspect POOL /late")["stripes"].clone();
+    assert!(stripes[0]["code"].as_str().unwrap().starts_with(family));
+    let status = pool.status();
+    assert!(status["jobs"][0]["job"] == "scrub" && status["jobs"][0]["paused"] == true);
+    pool.mount("");
+    assert_whole(&pool);
+    files::write(&pool.mnt.join("open/new"), 1, MIB);
+    pool.remount();
+    files::verify(&pool.mnt.join("open/new"), 1, MIB);
+    assert_eq!(pool.json(0, "scrub POOL --dry-run")["shards_found_bad"], 0);
+    status["tolerance"].as_u64().unwrap() as usize
+}
+
+/// Each disk is among the lost ones once. A rebuilt shard must match the hash that was recorded.
+fn opens(family: &str) {
+    for archive in archives(family) {
+        let tolerance = opens_with_all_its_disks_and_takes_writes(&archive, family);
+        let disks = unpack(&archive).disks.len();
+        for first in (0..disks).step_by(tolerance) {
+            let lost: Vec<usize> = (first..first + tolerance)
+                .map(|disk| disk % disks)
+                .collect();
+            let mut pool = unpack(&archive);
+            pool.destroy(&lost);
+            import(&pool);
+            pool.mount("");
+            assert_whole(&pool);
+            let status = pool.status();
+            let missing = status["disks"]
+                .as_array()
+                .unwrap()
+                .iter()
+                .filter(|disk| disk["state"] == "missing");
+            let pairs = missing
+                .zip(&lost)
+                .map(|(old, new)| format!(" {} d{new}", old["id"].as_str().unwrap()));
+            pool.ok(&format!(
+                "disk replace POOL{} --force",
+                pairs.collect::<String>()
+            ));
+            pool.ok("scrub POOL --dry-run");
+        }
+    }
+}
+
+macro_rules! each_family {
+    ($($name:ident: $family:literal),+) => {$(
+        #[test]
+        fn $name() {
+            opens($family);
+        }
+    )+};
+}
+
+each_family!(
+    rs_opens: "rs", clay_opens: "clay", gsrc_opens: "gsrc", det_opens: "det",
+    msr_opens: "msr", gsd_opens: "gsd", tamo_barg_opens: "tamo-barg"
+);
+
+/// The label as a later release might write it: both copies, with a right checksum.
+fn relabel(path: &Path, version: u32, features: &[u8]) {
+    let old = fs::read(path).unwrap();
+    let length = u32::from_le_bytes(old[12..16].try_into().unwrap()) as usize;
+    let body = [features, &old[17..16 + length]].concat();
+    let mut copy = [
+        b"regenLBL",
+        &version.to_le_bytes()[..],
+        &(body.len() as u32).to_le_bytes(),
+        &body,
+    ]
+    .concat();
+    copy.extend(twox_hash::XxHash3_64::oneshot(&copy).to_le_bytes());
+    copy.resize(copy.len().next_multiple_of(4096), 0);
+    fs::write(path, copy.repeat(2)).unwrap();
+}
+
+#[test]
+fn a_later_version_or_an_unknown_feature_is_refused_by_name_and_nothing_changes() {
+    let later: [(u32, &[u8], &str); 2] = [
+        (2, b"\0", "format version 2"),
+        (1, b"\x01\x09snapshots", "\"snapshots\""),
+    ];
+    for ((version, features, reason), is_on_every_disk) in
+        later.into_iter().flat_map(|it| [(it, true), (it, false)])
+    {
+        let pool = unpack(&archives("clay")[0]);
+        import(&pool);
+        let relabelled = if is_on_every_disk { 0..6 } else { 3..4 };
+        relabelled.for_each(|disk| relabel(&pool.disk(disk).join("label"), version, features));
+        let before = files::tree(pool.folder.path());
+        for line in [
+            "mount POOL mnt -o disk_wait=0s",
+            "status POOL",
+            "scrub POOL",
+            "export POOL copy",
+            "disk replace POOL d3 d3 --force",
+            "import other.toml d0 d1 d2 d3 d4 d5 --index index",
+        ] {
+            pool.refuses(1, line, reason);
+        }
+        files::assert_tree(pool.folder.path(), &before);
+    }
+}

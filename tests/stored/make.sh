@@ -1,0 +1,71 @@
+#!/usr/bin/env bash
+# Makes one small pool for each code family: tests/stored/make.sh BINARY tests/stored/format-N
+# Run it once, as root, when a format is released. Pools of earlier formats are never made again.
+#
+# Each archive holds the disks d0, d1... of a pool whose daemon was killed, and beside them the
+# plain directory `expected` with the same files. Every kind of record is there.
+set -euo pipefail
+regenfs=$(realpath "$1")
+mkdir "$2"
+destination=$(realpath "$2")
+umask 022
+
+# Bytes that repeat at a prime distance: they compress, and no two cells are alike.
+pattern() {
+  head -c 509 /dev/urandom >bytes
+  while (($(stat -c %s bytes) < $1)); do cat bytes bytes >twice && mv twice bytes; done
+  head -c "$1" bytes
+}
+
+# Runs a script in both the pool and the plain directory.
+both() {
+  for tree in mnt expected; do (cd "$tree" && bash -euc "$1"); done
+}
+
+fill_checkpoint() {
+  pattern 450000 >large && pattern 30000 >small
+  both 'cp ../large large && sync large'
+  # shellcheck disable=SC2016
+  both 'mkdir -p folder/inner && mkdir -m 777 open
+    for n in 1 2 3 4 5 6; do tail -c +$n ../small >folder/small$n; done'
+  "$regenfs" sync ./pool.toml
+  # shellcheck disable=SC2016
+  both 'for n in $(seq 0 79); do dd if=../small of=sparse bs=100 count=1 skip=$n seek=$((n * 90)) conv=notrunc status=none; done
+    truncate -s 1M sparse && echo doomed >doomed && echo odd >"$(printf "odd \377\n name")" && touch empty
+    ln large folder/twin && ln -s ../large folder/link && mkfifo fifo && chown 1234:5678 empty
+    setfattr -n user.colour -v blue large && setfacl -m u:1234:r folder/small1'
+  remount
+  both 'rm doomed && head -c 140000 ../large >short && sync short'
+  remount
+}
+
+fill_journal() {
+  "$regenfs" scrub ./pool.toml --no-wait && "$regenfs" job pause ./pool.toml scrub
+  both 'tail -c 420000 ../large >late && sync late
+    echo patched | dd of=large bs=1 seek=5000 conv=notrunc status=none
+    mv folder/small2 folder/inner/moved && rm folder/small3 && touch -d @1700000000.123456789 empty'
+  echo orphan >mnt/orphan && exec 3<mnt/orphan && rm mnt/orphan
+  "$regenfs" sync ./pool.toml
+}
+
+# The rate keeps the scrub from finishing, so that its position is saved.
+mount_pool() { "$regenfs" mount ./pool.toml mnt -o job_rate=1; }
+remount() { "$regenfs" unmount ./pool.toml && mount_pool; }
+
+for code in rs:n=6,k=4 clay:n=6,k=4 gsrc:n=8,k=6,m=2,a=1 det:n=6,k=4,m=3 msr:n=5,k=3 \
+  gsd:design=fano,delta=2,h=3 tamo-barg:racks=4,disks=3,r=2,data-racks=2; do
+  work=$(mktemp -d)
+  cd "$work" && mkdir mnt expected
+  disks=$("$regenfs" plan --code "$code" --json | grep -oP '"disks": \K\d+')
+  mapfile -t names < <(seq -f 'd%g' 0 $((disks - 1)))
+  "$regenfs" create ./pool.toml --code "$code" --index index "${names[@]}"
+  mount_pool
+  fill_checkpoint
+  fill_journal
+  kill -KILL "$("$regenfs" status ./pool.toml --json | grep -oP '"pid": \K\d+')"
+  exec 3<&-
+  umount --lazy --internal-only mnt
+  tar --create --gzip --sort=name --numeric-owner --exclude=lock --exclude=ballast \
+    --file "$destination/${code%%:*}.tar.gz" expected "${names[@]}"
+  cd / && rm -r "$work"
+done
