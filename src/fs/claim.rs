@@ -30,21 +30,12 @@ impl Files {
         self.buffers.cost + capacity >= budget(capacity)
     }
 
-    fn is_flushing(&self, ino: Ino) -> bool {
-        self.buffers
-            .get(ino)
-            .is_some_and(|buffer| !buffer.flushing.is_empty())
-    }
-
     /// Whether the pick has to wait for a flush that is under way. A file is in one at a time.
     pub(super) fn is_partly_flushing(&self, pick: Pick) -> bool {
         match pick {
-            Pick::Everything => self
-                .buffers
-                .iter()
-                .any(|(_, buffer)| !buffer.flushing.is_empty()),
-            Pick::Files(inos) => inos.iter().any(|ino| self.is_flushing(*ino)),
-            Pick::Awaited(ino) => self.is_flushing(ino),
+            Pick::Everything => !self.in_flush.is_empty(),
+            Pick::Files(inos) => inos.iter().any(|ino| self.in_flush.contains(ino)),
+            Pick::Awaited(ino) => self.in_flush.contains(&ino),
             Pick::Due => false,
         }
     }
@@ -60,7 +51,10 @@ impl Files {
             Pick::Awaited(ino) if self.buffers.get(ino).is_none() => return Vec::new(),
             Pick::Awaited(ino) => {
                 self.awaited.insert(ino);
-                let idle = self.awaited.iter().filter(|ino| !self.is_flushing(**ino));
+                let idle = self
+                    .awaited
+                    .iter()
+                    .filter(|ino| !self.in_flush.contains(ino));
                 (idle.copied().collect(), usize::MAX)
             }
             Pick::Due => self.due(capacity),
@@ -87,7 +81,7 @@ impl Files {
         let idle = || {
             self.buffers
                 .iter()
-                .filter(|(_, buffer)| buffer.flushing.is_empty())
+                .filter(|(ino, _)| !self.in_flush.contains(ino))
         };
         let cost: usize = idle().map(|(_, buffer)| buffer.cost()).sum();
         match idle().map(|(ino, buffer)| (buffer.dirty.bytes, ino)).max() {

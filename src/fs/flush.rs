@@ -67,6 +67,7 @@ impl Filesystem {
     fn seal_picked(&self, mut files: MutexGuard<Files>, pick: Pick) -> Result<bool> {
         let capacity = self.store.stripes.capacity()?;
         let owners = files.claim(pick, capacity, self.store.pool().host.uptime());
+        files.in_flush.extend(owners.iter().map(|owner| owner.ino));
         drop(files);
         let outcome = packing::pack(&owners, capacity)
             .iter()
@@ -89,8 +90,12 @@ impl Filesystem {
                 };
                 self.land(&mut self.files.lock(), &stripe)
             });
+        let mut files = self.files.lock();
         if outcome.is_err() {
-            self.files.lock().unclaim(&owners);
+            files.unclaim(&owners);
+        }
+        for owner in &owners {
+            files.in_flush.remove(&owner.ino);
         }
         self.drained.notify_all();
         outcome.map(|()| !owners.is_empty())

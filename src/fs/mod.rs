@@ -83,6 +83,9 @@ struct Files {
     renamed: BTreeSet<Ino>,
     /// Files whose `fsync` waits for its turn to seal.
     awaited: BTreeSet<Ino>,
+    /// Files of a flush that is under way, even if they were truncated since. Another flush must
+    /// leave them alone, or each would take what the other has claimed for its own.
+    in_flush: BTreeSet<Ino>,
     open: HashMap<Ino, lifetime::OpenFile>,
     /// Inodes with no name left, which the kernel may still be using.
     orphans: BTreeSet<Ino>,

@@ -2,7 +2,7 @@
 
 use crate::crashes::crash_under_load;
 use crate::harness::lab::Lab;
-use crate::harness::{MIB, Pool, files, scale};
+use crate::harness::{MIB, Pool, files, scale, wait_until};
 
 /// Bytes read per byte rebuilt: as the devices count them, and as `disk replace` reports.
 fn rebuild_cost(code: &str) -> (f64, f64) {
@@ -106,4 +106,24 @@ fn disks_that_fail_or_hang_under_a_writer_are_left_out_and_taken_back() {
     pool.mount("");
     pool.wait_for_health("healthy");
     files::verify(&pool.mnt.join("during"), 2, 5 * MIB);
+}
+
+/// Full buffers have a second stripe sealed beside the first, which must not land on its bytes.
+#[test]
+#[ignore = "needs root"]
+fn a_file_that_is_rewritten_while_its_old_bytes_are_being_sealed_has_the_new_ones() {
+    let mut lab = Lab::new(&[256; 6]);
+    let mut pool = lab.pool("");
+    lab.throttle(&mut pool, 6_000_000);
+    pool.mount("");
+    let path = pool.mnt.join("file");
+    std::fs::write(&path, files::bytes(1, 32 * MIB)).unwrap();
+    wait_until("the old bytes are on their way", || {
+        !pool.shards(0).is_empty()
+    });
+    files::write(&path, 2, 100 * MIB);
+    pool.unmount();
+    pool.cgroup = None;
+    pool.mount("");
+    files::verify(&path, 2, 100 * MIB);
 }
