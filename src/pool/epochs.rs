@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use super::Pool;
-use super::label::{DiskId, Epoch, Label, State};
+use super::label::{BadLabel, DiskId, Epoch, Label, State};
 use crate::disk::{LABEL, Lane};
 use crate::error::{Error, Result, fail};
 
@@ -32,11 +32,11 @@ impl Pool {
     pub(crate) fn check_sole_owner(&self) -> Result<()> {
         let reads = super::on_each(self.online().values(), |disk, _| disk.label());
         let reserved = self.epochs.lock().reserved;
-        let mut labels = reads
-            .iter()
-            .flatten()
-            .filter_map(|bytes| Label::from_bytes(bytes).ok());
-        if labels.any(|label| label.pool == self.id && label.settled.number > reserved) {
+        let is_a_rivals = |bytes: &Vec<u8>| match Label::from_bytes(bytes) {
+            Ok(label) => label.pool == self.id && label.settled.number > reserved,
+            Err(problem) => matches!(problem, BadLabel::TooNew(_)),
+        };
+        if reads.iter().flatten().any(is_a_rivals) {
             self.is_superseded.store(true, Ordering::Relaxed);
         }
         self.check_not_superseded()

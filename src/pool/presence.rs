@@ -137,6 +137,10 @@ impl Pool {
         for (at, drive, read) in reads {
             if let Some(read) = read.wait_while(|_| self.host.uptime() < deadline) {
                 let finding = election::interpret(drive.path(), self.id, read);
+                // Only a later release on another host can have relabelled a disk that we hold.
+                if finding.is_err() && self.slots.read()[at].holds.is_ok() {
+                    self.is_superseded.store(true, Ordering::Relaxed);
+                }
                 self.update_slot(at, &drive, finding.unwrap_or_else(|it| Err(it.to_string())));
             }
         }

@@ -145,6 +145,20 @@ fn relabel(path: &Path, version: u32, features: &[u8]) {
 }
 
 #[test]
+fn a_daemon_stops_writing_when_a_later_release_has_relabelled_a_disk() {
+    let pool = Pool::mounted(6, "");
+    pool.wait_for_health("healthy");
+    relabel(&pool.disk(2).join("label"), 1, b"\x01\x09snapshots");
+    assert!(
+        pool.status()["read_only"]
+            .as_str()
+            .unwrap()
+            .contains("another host")
+    );
+    pool.assert_read_only();
+}
+
+#[test]
 fn a_later_version_or_an_unknown_feature_is_refused_by_name_and_nothing_changes() {
     let later: [(u32, &[u8], &str); 2] = [
         (2, b"\0", "format version 2"),
