@@ -9,7 +9,7 @@ use crate::jobs::Kind;
 /// An erasure-coded filesystem over a directory on each of your disks.
 ///
 /// POOL is a name (tank means tank.toml in /etc/regenfs, or in ~/.config/regenfs for other users
-/// than root) or the path of a pool file.
+/// than root) or the path of a pool file. The path of its mount point will do while it is mounted.
 #[derive(Parser)]
 #[command(
     name = "regenfs",

@@ -82,13 +82,16 @@ pub(super) fn create(args: &Create, matches: &clap::ArgMatches) -> Result<u8> {
     say!("  space     {} usable", text::size(status.usable_bytes));
     say!("  survives  {}", super::status::survives(&status));
     let writable = tolerance.min((disks.len() - 1) / 2);
-    if writable < tolerance {
-        say!(
-            "  writable  with up to {writable} lost; past that it is read-only until `disk replace --force`"
-        );
+    let limit = match writable {
+        0 => "only with every disk".to_owned(),
+        most => format!("with up to {most} lost"),
+    };
+    let beyond = if writable < tolerance {
+        "; past that it is read-only until `disk replace --force`"
     } else {
-        say!("  writable  with up to {writable} lost");
-    }
+        ""
+    };
+    say!("  writable  {limit}{beyond}");
     say!("Next: regenfs mount {} MOUNTPOINT", file.argument());
     Ok(0)
 }

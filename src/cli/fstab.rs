@@ -1,12 +1,13 @@
 //! The helpers that mount(8) and umount(8) run, which are this program under other names.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use clap::Parser;
 
 use super::args::Mount;
 use crate::daemon::control;
-use crate::daemon::protocol::{Reply, Request};
+use crate::daemon::protocol::{Reply, Request, Status};
 use crate::error::{Error, Result};
 use crate::fuse::{self, MountOptions};
 use crate::pool::{PoolFile, resolved};
@@ -56,8 +57,8 @@ pub(super) fn mount(args: MountHelper) -> Result<u8> {
     let mut file = super::load(&args.pool)?;
     MountOptions::parse(&args.options, &mut file.settings)?;
     // `mount -a` does not see that a pool is mounted if fstab names it by the path of its file.
-    let is_mounted = matches!(control::ask(&file, &Request::Status, &mut |_| true)?,
-        Some(Reply::Status(status)) if status.mountpoint == Some(text::path(&resolved(&args.mountpoint))));
+    let point = text::path(&resolved(&args.mountpoint));
+    let is_mounted = status(&file)?.is_some_and(|it| it.mounted && it.mountpoint == Some(point));
     if args.fake || is_mounted {
         return Ok(0);
     }
@@ -70,15 +71,39 @@ pub(super) fn mount(args: MountHelper) -> Result<u8> {
     })
 }
 
+/// The mount point may be a bind mount, or in another namespace than the daemon's, so this process
+/// unmounts it. The daemon then stops if that was the last.
 pub(super) fn unmount(args: &UnmountHelper) -> Result<u8> {
     let is_lazy = args.lazy > 0;
     let path = (!is_lazy)
         .then(|| fuse::pool_file_of(&args.mountpoint))
         .flatten();
-    let daemon = path.and_then(|path| PoolFile::load(&path).ok());
-    let ask = |file: PoolFile| control::ask(&file, &Request::Unmount, &mut |_| true);
-    if daemon.map_or(Ok(None), ask)?.is_none() {
-        fuse::unmount(&args.mountpoint, is_lazy)?;
+    let Some(file) = path.and_then(|path| PoolFile::load(&path).ok()) else {
+        return fuse::unmount(&args.mountpoint, is_lazy).map(|()| 0);
+    };
+    let sync = || control::ask(&file, &Request::Sync, &mut |_| true).map(drop);
+    let daemon = status(&file).ok().flatten().and_then(|status| status.pid);
+    // Asked first, since only now can the daemon still say that it failed.
+    let synced = sync();
+    fuse::unmount(&args.mountpoint, false)?;
+    if status(&file).is_ok_and(|status| status.is_some_and(|it| it.mounted)) {
+        return sync().map(|()| 0);
     }
-    Ok(0)
+    while daemon.is_some_and(is_running) {
+        std::thread::sleep(Duration::from_millis(10));
+    }
+    synced.map(|()| 0)
+}
+
+/// `None` if no process has the pool open.
+fn status(file: &PoolFile) -> Result<Option<Box<Status>>> {
+    Ok(match control::ask(file, &Request::Status, &mut |_| true)? {
+        Some(Reply::Status(status)) => Some(status),
+        _ => None,
+    })
+}
+
+fn is_running(pid: u32) -> bool {
+    let status = std::fs::read_to_string(format!("/proc/{pid}/status")).unwrap_or_default();
+    status.starts_with("Name:\tregenfs") && !status.contains("State:\tZ")
 }

@@ -65,8 +65,10 @@ pub fn run() -> ExitCode {
     }))
 }
 
+/// A mount point stands for the pool that is mounted there.
 fn load(pool: &Path) -> Result<PoolFile> {
-    PoolFile::load(&locate(pool)?)
+    let path = locate(pool)?;
+    PoolFile::load(&crate::fuse::pool_file_of(&path).unwrap_or(path))
 }
 
 fn parse_code(spec: &str) -> Result<Codec> {

@@ -77,6 +77,11 @@ fn compare(disks: usize, args: &Plan) -> Result<Comparison> {
             "a pool has from 2 to {MAX_DISKS} disks"
         )));
     }
+    if let Some(bytes) = args.disk_size.filter(|bytes| *bytes < 1_000_000) {
+        return Err(Error::Usage(format!(
+            "--disk-size {bytes} is in bytes; add a unit, as in 12TB"
+        )));
+    }
     let best = super::parse_code(&default_code(disks, args.parity)?)?;
     let (n, parity) = (best.shards(), best.tolerance());
     let mut specs = vec![best.spec().to_owned(), format!("rs:n={n},k={}", n - parity)];

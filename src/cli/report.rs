@@ -65,6 +65,9 @@ pub(super) fn job(report: &Report, file: &PoolFile) {
             count(counts.shards_found_bad, "bad shard")
         ),
         Kind::Scrub | Kind::Scan => say!("Read {read} and repaired {shards} in {seconds:.1} s."),
+        Kind::Compact | Kind::Convert if counts.bytes_read == 0 => {
+            say!("Nothing needed writing anew.")
+        }
         Kind::Compact | Kind::Convert => say!("Read {read} and wrote it anew in {seconds:.1} s."),
         Kind::Rebalance | Kind::Remove => say!("Moved {shards} ({written}) in {seconds:.1} s."),
         Kind::Rebuild if counts.bytes_rebuilt == 0 => {

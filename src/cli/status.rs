@@ -117,7 +117,7 @@ fn show_disks(status: &Status) {
         let mut row = vec![
             disk.id.clone(),
             disk.path.clone(),
-            format!("{:?}{role}", disk.state).to_lowercase(),
+            format!("{}{role}", text::name_of(&disk.state)),
             text::size(disk.stored_bytes),
             disk.free_bytes.map_or("-".to_owned(), text::size),
             format!(

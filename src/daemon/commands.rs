@@ -9,6 +9,8 @@ use crate::fuse;
 use crate::jobs::{Health, JobStatus, Kind, Options, assess};
 
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(200);
+/// How often `unmount` looks whether the last copy of the mount has gone.
+const UNMOUNT_LOOKS: usize = 25;
 const MAX_PROBLEMS: usize = 1000;
 
 /// Is shown a job's progress, and says whether to go on waiting.
@@ -33,10 +35,7 @@ impl Service {
                 waits,
             } => return self.run_work(work, *options, *waits, watcher),
             Request::Sync => self.sync()?,
-            Request::Unmount => match self.mount.get() {
-                Some(mount) => fuse::unmount(&mount.point, false)?,
-                None => fail!("the pool is not mounted"),
-            },
+            Request::Unmount => self.unmount()?,
             Request::PauseJobs { job, is_paused } => {
                 self.jobs
                     .set_paused(*job, *is_paused)
@@ -51,6 +50,24 @@ impl Service {
     pub(super) fn sync(&self) -> Result<()> {
         self.mount.get().inspect(|mount| mount.flush_mapped_pages());
         self.fs.sync()
+    }
+
+    fn unmount(&self) -> Result<()> {
+        let Some(mount) = self.mount.get() else {
+            fail!("the pool is not mounted")
+        };
+        fuse::unmount(&mount.point, false)?;
+        for _ in 0..UNMOUNT_LOOKS {
+            if mount.is_gone() {
+                return Ok(());
+            }
+            std::thread::sleep(PROGRESS_INTERVAL);
+        }
+        self.sync()?;
+        fail!(
+            "all is committed, but the daemon stays while a bind mount or a container has the pool; \
+               unmount those too (`findmnt -t fuse.regenfs` shows some)"
+        )
     }
 
     fn cancel(&self, job: Option<Kind>) -> Result<()> {

@@ -157,10 +157,10 @@ impl Service {
         }
         let line = |disk: &Attendance| {
             format!(
-                "\n  {}  {}  {:?}",
+                "\n  {}  {}  {}",
                 disk.member.id,
                 text::path(&disk.path),
-                disk.state
+                text::name_of(&disk.state)
             )
         };
         let known: String = disks.iter().map(line).collect();

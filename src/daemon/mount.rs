@@ -26,7 +26,7 @@ pub(super) fn check_outside(path: &Path, others: &[PathBuf]) -> Result<()> {
     let overlaps = |other: PathBuf| real.starts_with(&other) || other.starts_with(&real);
     match others.iter().find(|other| overlaps(resolved(other))) {
         Some(other) => fail!(
-            "{} and {} lie one inside the other; keep them apart",
+            "{} is inside {}, or the same, or around it; keep them apart",
             text::path(path),
             text::path(other)
         ),

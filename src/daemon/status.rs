@@ -65,7 +65,7 @@ impl Service {
             name: text::plain(self.file.name().as_bytes()),
             id: pool.id.to_string(),
             assessment: assess(&self.fs, Default::default())?,
-            mounted: mount.is_some(),
+            mounted: mount.is_some_and(|mount| !mount.is_gone()),
             mountpoint: mount.map(|mount| text::path(&mount.point)),
             pid: mount.map(|_| std::process::id()),
             read_only: writable.err().map(|error| error.to_string()),

@@ -36,6 +36,7 @@ fn spawn(name: &str, body: impl FnOnce() + Send + 'static) -> Result<()> {
 pub(crate) struct Mount {
     pub point: PathBuf,
     fs: Arc<Filesystem>,
+    crew: Arc<crew::Crew>,
     notifier: Notifier,
     options: MountOptions,
     is_read_only: AtomicBool,
@@ -83,11 +84,11 @@ impl Mount {
             }
             drop(serving);
         })?;
-        let served = fs.clone();
+        let (served, watched) = (fs.clone(), crew.clone());
         spawn("rescue", move || {
             // The session does not end while one of its threads hangs in a disk.
             while ended.recv_timeout(RESCUE_INTERVAL) == Err(RecvTimeoutError::Timeout)
-                && !crew.is_unmounted()
+                && !watched.is_unmounted()
             {
                 shortcut.rescue(&served);
             }
@@ -98,10 +99,16 @@ impl Mount {
         Ok(Mount {
             point: point.to_owned(),
             fs,
+            crew,
             notifier,
             options: options.clone(),
             is_read_only: options.is_read_only.into(),
         })
+    }
+
+    /// Whether it is gone from everywhere, bind mounts and other namespaces included.
+    pub(crate) fn is_gone(&self) -> bool {
+        self.crew.is_unmounted()
     }
 
     pub(crate) fn is_read_only(&self) -> bool {

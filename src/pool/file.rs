@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use toml_edit::{Array, Document, DocumentMut, Item, Value};
 
 use super::create::MAX_DISKS;
-use super::paths::{default_index, locate, resolved};
+use super::paths::{default_index, locate, pool_files, resolved};
 use super::{PoolId, Settings};
 use crate::error::{Context, Error, Result, fail};
 use crate::text;
@@ -35,7 +35,12 @@ impl PoolFile {
         disks: Vec<PathBuf>,
         index: Option<PathBuf>,
     ) -> Result<PoolFile> {
-        if path.symlink_metadata().is_ok() {
+        if path.is_dir() {
+            return Err(Error::Usage(format!(
+                "{} is a directory; give the pool a name first, as in `tank {0} ...`",
+                text::path(path)
+            )));
+        } else if path.symlink_metadata().is_ok() {
             fail!(
                 "{} already exists; choose another name, or remove it",
                 text::path(path)
@@ -245,6 +250,19 @@ fn push_path(list: &mut Array, path: &Path) {
     list.push_formatted(Value::from(&*path.to_string_lossy()).decorated("\n    ", ""));
 }
 
+/// The end of a message about a pool that was not found.
+fn known_pools() -> String {
+    let paths = pool_files().unwrap_or_default();
+    let names: Vec<String> = paths
+        .iter()
+        .filter_map(|path| Some(text::path(path.file_stem()?.as_ref())))
+        .collect();
+    match names.is_empty() {
+        true => String::new(),
+        false => format!(". The pools here are: {}", names.join(", ")),
+    }
+}
+
 /// Reads UTF-8, or UTF-16 where a byte-order mark says so.
 fn read_text(path: &Path) -> Result<String> {
     let shown = text::path(path);
@@ -255,7 +273,12 @@ fn read_text(path: &Path) -> Result<String> {
     match read {
         Err(error) if error.kind() == ErrorKind::NotFound => fail!(
             "there is no pool file {shown}; make a pool with `regenfs create`, \
-             or recover its file with `regenfs import`"
+             or recover its file with `regenfs import`{}",
+            known_pools()
+        ),
+        Err(error) if error.kind() == ErrorKind::IsADirectory => fail!(
+            "no pool is mounted on {shown}; give a pool's name, or the path of its pool file{}",
+            known_pools()
         ),
         Ok(length) if length as u64 > MAX_FILE_BYTES => {
             fail!("{shown} is over 1 MiB, too large for a pool file")

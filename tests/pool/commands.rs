@@ -70,6 +70,7 @@ fn create_refuses_bad_directories_and_changes_nothing() {
         );
     }
     pool.refuses(1, "create POOL b c --index index", "already exists");
+    pool.refuses(2, "create ./a b c --index index", "a name first");
     pool.refuses(1, "create new.toml b c --index b/index", "inside the disk");
     assert_eq!(files::below(pool.folder.path()), before);
 }
@@ -136,6 +137,14 @@ fn status_has_its_fields_and_names_the_next_command() {
 }
 
 #[test]
+fn a_mount_point_stands_for_its_pool() {
+    let pool = Pool::mounted(3, "");
+    assert_eq!(pool.json(0, "status ./mnt")["name"], "tank");
+    pool.ok("unmount mnt/");
+    assert_eq!(pool.status()["mounted"], false);
+}
+
+#[test]
 fn a_second_daemon_is_refused_with_the_name_of_the_first() {
     let pool = Pool::mounted(3, "");
     let holder = format!("process {}", pool.pid.unwrap());
@@ -165,6 +174,8 @@ fn mistakes_in_options_and_the_pool_file_name_the_cause() {
     pool.refuses(1, "mount POOL d0", "inside");
     pool.refuses(1, "status other.toml", "regenfs import");
     pool.refuses(1, "unmount POOL", "not mounted");
+    pool.refuses(1, "status ./mnt", "no pool is mounted on");
+    pool.refuses(2, "plan --disks 6 --disk-size 12", "12TB");
     let source = fs::read_to_string(pool.path("tank.toml")).unwrap();
     fs::write(
         pool.path("tank.toml"),

@@ -90,6 +90,7 @@ fn the_service_is_ready_only_once_the_mount_answers_and_logs_for_the_journal() {
 }
 
 /// Runs a script in a mount namespace where this build is installed and `/etc` is a scratch copy.
+/// The namespace would keep other tests' mounts alive, so these run alone.
 fn as_if_installed(pool: &Pool, script: &str) -> String {
     let setup = format!(
         "for folder in etc usr/bin usr/sbin; do
@@ -113,7 +114,7 @@ fn as_if_installed(pool: &Pool, script: &str) -> String {
 
 #[test]
 #[ignore = "needs root"]
-fn an_fstab_line_mounts_a_pool_and_umount_waits_for_the_last_commit() {
+fn alone_an_fstab_line_mounts_a_pool_and_umount_waits_for_the_last_commit() {
     let pool = Pool::new(3, "");
     let script = r#"
         for source in tank $PWD/tank.toml; do
@@ -131,6 +132,10 @@ fn an_fstab_line_mounts_a_pool_and_umount_waits_for_the_last_commit() {
         done
         mount -t regenfs -o ro tank mnt; if touch mnt/new; then false; fi; umount mnt
         mount -t fuse.regenfs tank mnt
+        mkdir bound; mount --bind mnt bound; umount bound; cmp plain mnt/file
+        mount --bind mnt bound; if regenfs unmount tank 2>said; then false; fi; grep -q 'bind mount' said
+        umount bound; [ -z "$(find d0 d1 d2 -path '*/journal/*')" ]
+        mount -t regenfs tank mnt
         kill -9 "$(regenfs status tank --json | grep -oP '"pid": \K\d+')"
         umount $PWD/mnt; if findmnt $PWD/mnt; then false; fi
         if mount -t regenfs -o noatme tank mnt 2>said; then false; fi; cat said"#;
@@ -139,7 +144,7 @@ fn an_fstab_line_mounts_a_pool_and_umount_waits_for_the_last_commit() {
 
 #[test]
 #[ignore = "needs root and systemd-analyze"]
-fn systemd_accepts_the_units_and_the_order_that_the_generator_gives_them() {
+fn alone_systemd_accepts_the_units_and_the_order_that_the_generator_gives_them() {
     let pool = Pool::blank();
     shell(
         pool.folder.path(),
