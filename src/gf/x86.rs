@@ -8,6 +8,9 @@ use std::arch::x86_64::*;
 use super::kernel::Routine;
 use super::multiply_slowly;
 
+/// The processor's own prefetcher stops at the end of each page.
+const AHEAD_BYTES: usize = 512;
+
 /// For each coefficient, its products with the low half-bytes and with the high ones.
 static HALVES: [[[u8; 16]; 2]; 256] = {
     let mut table = [[[0; 16]; 2]; 256];
@@ -50,6 +53,9 @@ macro_rules! routine {
         ) {
             let mut sums = [[$zero(); RUN]; N];
             for (source, column) in sources.iter().zip(columns) {
+                for line in (0..RUN * WIDTH).step_by(64) {
+                    _mm_prefetch::<_MM_HINT_T0>(source.wrapping_add(at + line + AHEAD_BYTES).cast());
+                }
                 // SAFETY: in bounds by the caller's word, and no alignment is assumed.
                 let loaded = unsafe { source.add(at).cast::<[$vector; RUN]>().read_unaligned() };
                 for output in 0..N {
@@ -80,7 +86,8 @@ macro_rules! routine {
             let columns = coefficients.as_chunks::<N>().0;
             let outputs = std::array::from_fn(|i| outputs[i].as_mut_ptr());
             let mut at = 0;
-            while at + 2 * WIDTH <= len {
+            // From memory, one cache line of each source at a time is the fastest.
+            while WIDTH < 64 && at + 2 * WIDTH <= len {
                 // SAFETY: two vectors fit.
                 unsafe { vectors::<N, 2>(columns, sources, outputs, at) };
                 at += 2 * WIDTH;
