@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Draws codes.svg from `regenfs plan`: docs/chart.py target/release/regenfs > docs/codes.svg"""
+"""Draws codes.svg from `regenfs plan`: docs/chart_codes.py target/release/regenfs > docs/codes.svg"""
 
 import json
 import subprocess
