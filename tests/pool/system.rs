@@ -54,14 +54,13 @@ fn the_service_is_ready_only_once_the_mount_answers_and_logs_for_the_journal() {
         .spawn()
         .unwrap();
     pool.pid = Some(daemon.id() as i32);
-    let wait_for = |wanted: &str| loop {
-        let mut message = [0; 1000];
-        let length = socket.recv(&mut message).unwrap();
-        if String::from_utf8_lossy(&message[..length])
-            .lines()
-            .any(|line| line == wanted)
-        {
-            break;
+    // The pool's health may be told before or after it is ready.
+    let mut told = String::new();
+    let mut wait_for = |wanted: &str| {
+        while !told.lines().any(|line| line == wanted) {
+            let mut message = [0; 1000];
+            let length = socket.recv(&mut message).unwrap();
+            told += &format!("{}\n", String::from_utf8_lossy(&message[..length]));
         }
     };
     wait_for("READY=1");
