@@ -67,9 +67,7 @@ impl Crew {
 
     /// A read waits for a disk, so it ends a run if it is long or if another request is waiting.
     pub(super) fn turn_to_read(&self, caller: u32, bytes: u32) -> Turn<'_> {
-        let has_company =
-            || self.peek().is_some_and(|found| !found.is_empty()) || self.state.lock().busy > 0;
-        if bytes > SHORT_READ_BYTES || has_company() {
+        if bytes > SHORT_READ_BYTES || self.peek().is_some_and(|found| !found.is_empty()) {
             self.end_run(&mut self.state.lock());
         }
         self.turn(caller)

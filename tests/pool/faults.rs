@@ -161,9 +161,11 @@ fn beside_a_crawling_disk(check: impl FnOnce(&mut Pool, usize)) {
     let while_slow = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| {
         check(&mut pool, slow);
         pool.unmount();
-        // The old daemon cannot exit yet, and must not keep the locks.
-        pool.mount("disk_timeout=1s");
-        pool.unmount();
+        // The daemon cannot exit yet. It may keep only the lock of a disk where a write hangs.
+        for disk in (0..6).filter(|disk| *disk != slow) {
+            let lock = fs::File::open(pool.disk(disk).join("lock")).unwrap();
+            lock.try_lock().unwrap();
+        }
     }));
     lab.limit(slow, "read", 0);
     while_slow.unwrap();
