@@ -137,7 +137,7 @@ fn an_ext4_image_on_the_pool_is_clean_after_it_was_filled() {
 /// The user gets a FUSE device of their own, in a mount namespace that ends with the test.
 #[test]
 #[ignore = "needs root"]
-fn an_ordinary_user_makes_mounts_and_repairs_a_pool() {
+fn alone_an_ordinary_user_makes_mounts_and_repairs_a_pool() {
     let pool = Pool::blank();
     let script = "./regenfs demo .; ./regenfs create tank a b c; mkdir home; ./regenfs mount tank home
         trap './regenfs unmount tank' EXIT
