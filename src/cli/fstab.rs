@@ -6,8 +6,8 @@ use std::time::Duration;
 use clap::Parser;
 
 use super::args::Mount;
-use crate::daemon::control;
-use crate::daemon::protocol::{Reply, Request, Status};
+use crate::daemon::control::{self, status};
+use crate::daemon::protocol::Request;
 use crate::error::{Error, Result};
 use crate::fuse::{self, MountOptions};
 use crate::pool::{PoolFile, resolved};
@@ -93,14 +93,6 @@ pub(super) fn unmount(args: &UnmountHelper) -> Result<u8> {
         std::thread::sleep(Duration::from_millis(10));
     }
     synced.map(|()| 0)
-}
-
-/// `None` if no process has the pool open.
-fn status(file: &PoolFile) -> Result<Option<Box<Status>>> {
-    Ok(match control::ask(file, &Request::Status, &mut |_| true)? {
-        Some(Reply::Status(status)) => Some(status),
-        _ => None,
-    })
 }
 
 fn is_running(pid: u32) -> bool {

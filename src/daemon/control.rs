@@ -13,7 +13,7 @@ use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
 
 use super::Service;
-use super::protocol::{Reply, Request};
+use super::protocol::{Reply, Request, Status};
 use crate::error::{Context, Error, Result, fail};
 use crate::jobs::JobStatus;
 use crate::pool::PoolFile;
@@ -140,6 +140,14 @@ fn serve(service: &Service, shared: &Shared, stream: UnixStream) -> io::Result<(
         return Ok(());
     }
     send(&stream, &outcome(result))
+}
+
+/// `None` if no process has the pool open.
+pub(crate) fn status(file: &PoolFile) -> Result<Option<Box<Status>>> {
+    Ok(match ask(file, &Request::Status, &mut |_| true)? {
+        Some(Reply::Status(status)) => Some(status),
+        _ => None,
+    })
 }
 
 /// Asks the process that has the pool open. `None` if there is none.

@@ -7,7 +7,7 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
 use super::control::{self, Server};
-use super::protocol::{Reply, Request};
+
 use super::{Mode, Service};
 use crate::disk::RealHost;
 use crate::error::{Context, Result, fail};
@@ -35,7 +35,7 @@ pub(super) fn check_outside(path: &Path, others: &[PathBuf]) -> Result<()> {
 }
 
 fn prepare(file: &PoolFile, point: &Path) -> Result<PathBuf> {
-    if let Some(Reply::Status(status)) = control::ask(file, &Request::Status, &mut |_| true)?
+    if let Some(status) = control::status(file)?
         && let (Some(point), Some(pid)) = (status.mountpoint, status.pid)
     {
         fail!("the pool is already mounted on {point}, by process {pid}");

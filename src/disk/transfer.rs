@@ -3,7 +3,6 @@
 
 use std::fs::File;
 use std::io::{self, ErrorKind, Write};
-
 use std::os::unix::fs::FileExt;
 
 use rustix::fs::{Advice, OFlags, fadvise, fcntl_setfl};
