@@ -49,7 +49,7 @@ fn offline(file: &PoolFile, request: &Request, bar: &mut Bar) -> Result<Reply> {
         bar.show(&status) && !is_interrupted.load(Ordering::Relaxed)
     });
     service.jobs.stop();
-    server.stop(&service).and(reply)
+    server.stop(|| service.stop()).and(reply)
 }
 
 /// Set by the first Ctrl-C or SIGTERM. The second ends the process.

@@ -6,7 +6,7 @@ use std::time::Duration;
 use clap::Parser;
 
 use super::args::Mount;
-use crate::daemon::control::{self, status};
+use crate::daemon::control::{self, Call, status};
 use crate::daemon::protocol::Request;
 use crate::error::{Error, Result};
 use crate::fuse::{self, MountOptions};
@@ -81,18 +81,20 @@ pub(super) fn unmount(args: &UnmountHelper) -> Result<u8> {
     let Some(file) = path.and_then(|path| PoolFile::load(&path).ok()) else {
         return fuse::unmount(&args.mountpoint, is_lazy).map(|()| 0);
     };
-    let sync = || control::ask(&file, &Request::Sync, &mut |_| true).map(drop);
-    let daemon = status(&file).ok().flatten().and_then(|status| status.pid);
-    // Asked first, since only now can the daemon still say that it failed.
+    let sync = || control::insist(&file, &Request::Sync).map(drop);
+    // Older kernels drop the mapped pages that are still queued when they unmount.
     let synced = sync();
+    let daemon = status(&file).ok().flatten().and_then(|status| status.pid);
+    let stop = Call::await_stop(&file);
     fuse::unmount(&args.mountpoint, false)?;
     if status(&file).is_ok_and(|status| status.is_some_and(|it| it.mounted)) {
         return sync().map(|()| 0);
     }
+    let stopped = stop.map_or(synced, Call::stopped);
     while daemon.is_some_and(is_running) {
         std::thread::sleep(Duration::from_millis(10));
     }
-    synced.map(|()| 0)
+    stopped.map(|()| 0)
 }
 
 fn is_running(pid: u32) -> bool {

@@ -33,9 +33,13 @@ use args::{Cli, Command, Disk, JobAction, Long, Minimize};
 use output::say;
 
 /// Runs the `regenfs` command with this process's arguments. It takes over the process's logger,
-/// panic hook and signals, and may start the same executable again as a daemon.
+/// panic hook and signals, and may start the same executable again, as a daemon or for
+/// one of the daemon's errands.
 pub fn run() -> ExitCode {
     crate::daemon::exit_on_panic();
+    if let Some(code) = crate::fuse::run_errand() {
+        return code;
+    }
     let program = PathBuf::from(std::env::args_os().next().unwrap_or_default());
     let outcome = match program.file_name().and_then(|name| name.to_str()) {
         Some("mount.regenfs" | "mount.fuse.regenfs") => {
@@ -99,10 +103,7 @@ fn dispatch(command: Command, matches: &clap::ArgMatches) -> Result<u8> {
         Command::Import { pool, dirs, index } => create::import(&pool, &dirs, index.as_deref()),
         Command::Mount(args) => mount::mount(&args),
         Command::Unmount { pool } => mount::unmount(&load(&pool)?),
-        Command::Sync { pool } => {
-            // With no daemon there is nothing that is not on the disks.
-            crate::daemon::control::ask(&load(&pool)?, &Request::Sync, &mut |_| true).map(|_| 0)
-        }
+        Command::Sync { pool } => mount::sync(&load(&pool)?),
         Command::Status {
             pool,
             prometheus: true,

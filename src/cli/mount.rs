@@ -1,5 +1,5 @@
-//! `mount` and `unmount`. Unless it stays in the foreground, `mount` starts this program again
-//! as the daemon, which shares its standard error until the filesystem answers.
+//! `mount`, `sync` and `unmount`. Unless it stays in the foreground, `mount` starts this program
+//! again as the daemon, which shares its standard error until the filesystem answers.
 
 use std::fs::OpenOptions;
 use std::io::{Read, Write};
@@ -115,8 +115,21 @@ fn detach(service: &Service, code: u8) {
     let _ = log.as_ref().map(rustix::stdio::dup2_stdout);
 }
 
+/// A pool that nobody has open has nothing that is not on its disks.
+pub(super) fn sync(file: &PoolFile) -> Result<u8> {
+    if control::insist(file, &Request::Sync)?.is_none()
+        && let Some(point) = mount::dead_mount(file)
+    {
+        fail!(
+            "the daemon of {} has died, and with it what was not yet durable; mount the pool again",
+            text::path(&point)
+        );
+    }
+    Ok(0)
+}
+
 pub(super) fn unmount(file: &PoolFile) -> Result<u8> {
-    if control::ask(file, &Request::Unmount, &mut |_| true)?.is_some() {
+    if control::insist(file, &Request::Unmount)?.is_some() {
         return Ok(0);
     }
     if fuse::clear_dead_mounts(&file.name(), None)? == 0 {

@@ -1,12 +1,15 @@
 //! Carries out requests, whether they come through the socket or from this process.
 
+use std::path::Path;
 use std::time::Duration;
 
 use super::Service;
 use super::protocol::{Check, Reply, Report, Request, Work};
 use crate::error::{Error, Result, fail};
-use crate::fuse;
+use crate::fuse::Mount;
 use crate::jobs::{Health, JobStatus, Kind, Options, assess};
+use crate::pool::resolved;
+use crate::text;
 
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(200);
 /// How often `unmount` looks whether the last copy of the mount has gone.
@@ -35,6 +38,7 @@ impl Service {
                 waits,
             } => return self.run_work(work, *options, *waits, watcher),
             Request::Sync => self.sync()?,
+            Request::AwaitStop => {}
             Request::Unmount => self.unmount()?,
             Request::PauseJobs { job, is_paused } => {
                 self.jobs
@@ -48,15 +52,36 @@ impl Service {
     }
 
     pub(super) fn sync(&self) -> Result<()> {
-        self.mount.get().inspect(|mount| mount.flush_mapped_pages());
-        self.fs.sync()
+        let taken = self.take_mapped_pages();
+        self.fs.sync().and(taken)
+    }
+
+    pub(super) fn take_mapped_pages(&self) -> Result<()> {
+        self.mount.get().map_or(Ok(()), Mount::take_mapped_pages)
+    }
+
+    /// Fails if a path that the user gave leads into the pool, or overlaps its mount point.
+    pub(super) fn check_outside_mount(&self, path: &Path) -> Result<()> {
+        let Some(mount) = self.mount.get() else {
+            return Ok(());
+        };
+        mount.check_outside(path)?;
+        if mount.point.starts_with(resolved(path)) {
+            fail!(
+                "the pool is mounted inside {}; keep them apart",
+                text::path(path)
+            );
+        }
+        Ok(())
     }
 
     fn unmount(&self) -> Result<()> {
         let Some(mount) = self.mount.get() else {
             fail!("the pool is not mounted")
         };
-        fuse::unmount(&mount.point, false)?;
+        // Older kernels drop the pages that are still queued. The stop tells of any that were lost.
+        let _ = mount.take_mapped_pages();
+        mount.unmount(false)?;
         for _ in 0..UNMOUNT_LOOKS {
             if mount.is_gone() {
                 return Ok(());

@@ -1,27 +1,34 @@
 //! The control socket: one JSON line in, then lines of progress and one of outcome.
 //! It lies in the pool's state folder, which is closed to other users.
 
-use std::fs::File;
+use std::fs::{DirBuilder, File};
 use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
 use std::os::fd::AsRawFd;
+use std::os::unix::fs::DirBuilderExt;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use serde::{Deserialize, Serialize};
 
 use super::Service;
 use super::protocol::{Reply, Request, Status};
+use crate::disk::RealHost;
 use crate::error::{Context, Error, Result, fail};
 use crate::jobs::JobStatus;
-use crate::pool::PoolFile;
+use crate::pool::{Pool, PoolFile};
 use crate::text;
 
 const SOCKET: &str = "control";
 const MAX_REQUEST_BYTES: u64 = 1 << 20;
 const MAX_CLIENTS: usize = 64;
+const SOCKET_CHECK_INTERVAL: Timespec = Timespec {
+    tv_sec: 1,
+    tv_nsec: 0,
+};
 /// A client that neither speaks nor listens for this long is dropped.
 const CLIENT_TIMEOUT: Duration = Duration::from_secs(30);
 
@@ -58,55 +65,84 @@ fn outcome(result: Result<Reply>) -> Message {
 }
 
 pub(crate) struct Server {
-    path: PathBuf,
     shared: Arc<Shared>,
 }
 
-#[derive(Default)]
 struct Shared {
+    folder: PathBuf,
+    /// Whether the socket should be there.
+    is_listening: Mutex<bool>,
     /// Shared by each request while it is served.
     serving: RwLock<()>,
-    /// Clients that asked for an unmount, and are told how the stop went.
+    /// Clients that are to be told how the stop went.
     unmounters: Mutex<Vec<UnixStream>>,
 }
 
-impl Server {
+impl Shared {
     /// The caller holds the pool's lock, so any socket that is there is stale.
+    fn bind(&self) -> io::Result<UnixListener> {
+        DirBuilder::new()
+            .recursive(true)
+            .mode(0o700)
+            .create(&self.folder)?;
+        let _ = std::fs::remove_file(self.folder.join(SOCKET));
+        with_address(&self.folder, UnixListener::bind)
+    }
+
+    /// Makes the socket anew whenever something has cleaned its folder.
+    fn next_client(&self, listener: &mut UnixListener) -> Option<UnixStream> {
+        let mut watched = [PollFd::new(listener, PollFlags::IN)];
+        if poll(&mut watched, Some(&SOCKET_CHECK_INTERVAL)).is_ok_and(|ready| ready > 0) {
+            return listener.accept().ok().map(|(stream, _)| stream);
+        }
+        let is_listening = self.is_listening.lock();
+        if *is_listening && !self.folder.join(SOCKET).exists() {
+            *listener = self.bind().ok()?;
+            log::warn!("the control socket was removed, and is made anew");
+        }
+        None
+    }
+}
+
+impl Server {
     pub(crate) fn start(service: &Arc<Service>) -> Result<Server> {
-        let folder = service.file.state_folder();
-        let path = folder.join(SOCKET);
-        let _ = std::fs::remove_file(&path);
-        let listener = with_address(&folder, UnixListener::bind)
-            .context(|| format!("cannot listen at {}", text::path(&path)))?;
-        let shared = Arc::<Shared>::default();
+        let shared = Arc::new(Shared {
+            folder: service.file.state_folder(),
+            is_listening: Mutex::new(true),
+            serving: RwLock::default(),
+            unmounters: Mutex::default(),
+        });
+        let mut listener = shared
+            .bind()
+            .context(|| format!("cannot listen in {}", text::path(&shared.folder)))?;
         let (service, own) = (Arc::downgrade(service), shared.clone());
         let accept = move || {
-            for stream in listener
-                .incoming()
-                .flatten()
-                .filter(|_| Arc::strong_count(&own) < MAX_CLIENTS)
-            {
+            loop {
+                let client = own.next_client(&mut listener);
                 let (Some(service), shared) = (service.upgrade(), own.clone()) else {
                     return;
                 };
-                let _ = std::thread::Builder::new()
-                    .name("client".to_owned())
-                    .spawn(move || serve(&service, &shared, stream));
+                if let Some(stream) = client.filter(|_| Arc::strong_count(&own) < MAX_CLIENTS) {
+                    let _ = std::thread::Builder::new()
+                        .name("client".to_owned())
+                        .spawn(move || serve(&service, &shared, stream));
+                }
             }
         };
         std::thread::Builder::new()
             .name("control".to_owned())
             .spawn(accept)
             .context(|| "cannot start a thread")?;
-        Ok(Server { path, shared })
+        Ok(Server { shared })
     }
 
-    /// Lets the requests under way finish, stops the service, and tells those who wait for that.
-    pub(crate) fn stop(self, service: &Service) -> Result<()> {
-        let _ = std::fs::remove_file(&self.path);
+    /// Lets the requests under way finish, calls `stop`, and tells those who wait for that.
+    pub(crate) fn stop(self, stop: impl FnOnce() -> Result<()>) -> Result<()> {
+        *self.shared.is_listening.lock() = false;
+        let _ = std::fs::remove_file(self.shared.folder.join(SOCKET));
         // Never released: a late request must not reach a pool that is closed.
         std::mem::forget(self.shared.serving.try_write_for(CLIENT_TIMEOUT));
-        let stopped = service.stop();
+        let stopped = stop();
         for client in self.shared.unmounters.lock().drain(..) {
             let result = stopped
                 .as_ref()
@@ -135,8 +171,14 @@ fn serve(service: &Service, shared: &Shared, stream: UnixStream) -> io::Result<(
     let result = service.handle(&request, &mut |status| {
         send(&stream, &Message::Progress(status)).is_ok()
     });
-    if matches!(request, Request::Unmount) && result.is_ok() {
-        shared.unmounters.lock().push(stream);
+    if matches!(request, Request::Unmount | Request::AwaitStop) && result.is_ok() {
+        if matches!(request, Request::AwaitStop) {
+            send(&stream, &outcome(result))?;
+        }
+        let mut unmounters = shared.unmounters.lock();
+        // Writing nothing fails only if the client has gone.
+        unmounters.retain(|client| rustix::io::write(client, &[]).is_ok());
+        unmounters.push(stream);
         return Ok(());
     }
     send(&stream, &outcome(result))
@@ -150,62 +192,123 @@ pub(crate) fn status(file: &PoolFile) -> Result<Option<Box<Status>>> {
     })
 }
 
-/// Asks the process that has the pool open. `None` if there is none.
+/// Asks the process that has the pool open. `None` if none answers.
 pub(crate) fn ask(
     file: &PoolFile,
     request: &Request,
     progress: &mut dyn FnMut(JobStatus) -> bool,
 ) -> Result<Option<Reply>> {
-    let stream = match with_address(&file.state_folder(), UnixStream::connect) {
-        Err(error)
-            if matches!(
-                error.kind(),
-                ErrorKind::NotFound | ErrorKind::ConnectionRefused
-            ) =>
-        {
-            return Ok(None);
-        }
-        other => other.context(|| {
-            format!(
-                "cannot reach {} (is the pool another user's?)",
-                text::path(&file.state_folder())
-            )
-        })?,
-    };
-    if send(&stream, request).is_err() {
+    let Some(mut call) = Call::make(file, request)? else {
         return Ok(None);
+    };
+    // Silence means that it was already stopping, and never took the request up.
+    match call.last_reply(progress)? {
+        None if matches!(request, Request::Sync | Request::Unmount) => Err(call.abandoned()),
+        reply => Ok(reply),
     }
-    let mut lines = BufReader::new(&stream).lines().map_while(io::Result::ok);
-    let mut has_answered = false;
-    while let Some(line) = lines.next() {
-        has_answered = true;
-        match serde_json::from_str(&line) {
-            Ok(Message::Progress(status)) => drop(progress(status)),
-            Ok(Message::Reply(reply)) => {
-                let _ = stream.set_read_timeout(Some(EXIT_TIMEOUT));
-                lines.for_each(drop);
-                return Ok(Some(reply));
+}
+
+/// As [`ask`], but `None` only if no process has the pool open at all.
+pub(crate) fn insist(file: &PoolFile, request: &Request) -> Result<Option<Reply>> {
+    if let Some(reply) = ask(file, request, &mut |_| true)? {
+        return Ok(Some(reply));
+    }
+    // This waits long enough for a daemon to make its socket anew.
+    let Some(holder) = Pool::holder(&RealHost::shared(), file) else {
+        return Ok(None);
+    };
+    match ask(file, request, &mut |_| true)? {
+        None => fail!(
+            "the pool is in use by {holder}, which does not answer in {}; \
+             try again, with the pool file that it was mounted with",
+            text::path(&file.state_folder())
+        ),
+        reply => Ok(reply),
+    }
+}
+
+/// A request that was sent.
+pub(crate) struct Call<'a> {
+    file: &'a PoolFile,
+    stream: BufReader<UnixStream>,
+}
+
+impl<'a> Call<'a> {
+    fn make(file: &'a PoolFile, request: &Request) -> Result<Option<Call<'a>>> {
+        let stream = match with_address(&file.state_folder(), UnixStream::connect) {
+            Err(error)
+                if matches!(
+                    error.kind(),
+                    ErrorKind::NotFound | ErrorKind::ConnectionRefused
+                ) =>
+            {
+                return Ok(None);
             }
-            Ok(Message::Failure {
-                message,
-                exit_code: 2,
-            }) => return Err(Error::Usage(message)),
-            Ok(Message::Failure {
-                message,
-                exit_code: 4,
-            }) => return Err(Error::DataLost(message)),
-            Ok(Message::Failure { message, .. }) => return Err(Error::Failed(message)),
-            Err(_) => {
-                fail!("the daemon is of another version; unmount with `umount`, and mount again")
+            other => other.context(|| {
+                format!(
+                    "cannot reach {} (is the pool another user's?)",
+                    text::path(&file.state_folder())
+                )
+            })?,
+        };
+        let is_sent = send(&stream, request).is_ok();
+        Ok(is_sent.then(|| Call {
+            file,
+            stream: BufReader::new(stream),
+        }))
+    }
+
+    /// Asks to be told how the daemon's stop goes. `None` if it is too old to tell.
+    pub(crate) fn await_stop(file: &'a PoolFile) -> Option<Call<'a>> {
+        let mut call = Call::make(file, &Request::AwaitStop).ok()??;
+        call.reply(&mut |_| true).ok()?.map(|_| call)
+    }
+
+    pub(crate) fn stopped(mut self) -> Result<()> {
+        self.last_reply(&mut |_| true)?
+            .map(drop)
+            .ok_or_else(|| self.abandoned())
+    }
+
+    fn abandoned(&self) -> Error {
+        let log = text::path(&super::mount::log_path(self.file));
+        Error::Failed(format!(
+            "the daemon went away before it answered; see {log}"
+        ))
+    }
+
+    /// Also waits for the other end to close, which after a stop is when the daemon has gone.
+    fn last_reply(&mut self, progress: &mut dyn FnMut(JobStatus) -> bool) -> Result<Option<Reply>> {
+        let reply = self.reply(progress);
+        let _ = self.stream.get_ref().set_read_timeout(Some(EXIT_TIMEOUT));
+        let _ = io::copy(&mut self.stream, &mut io::sink());
+        reply
+    }
+
+    /// `None` if it said nothing at all.
+    fn reply(&mut self, progress: &mut dyn FnMut(JobStatus) -> bool) -> Result<Option<Reply>> {
+        let mut has_answered = false;
+        for line in (&mut self.stream).lines().map_while(io::Result::ok) {
+            has_answered = true;
+            match serde_json::from_str(&line) {
+                Ok(Message::Progress(status)) => drop(progress(status)),
+                Ok(Message::Reply(reply)) => return Ok(Some(reply)),
+                Ok(Message::Failure { message, exit_code }) => {
+                    return Err(match exit_code {
+                        2 => Error::Usage(message),
+                        4 => Error::DataLost(message),
+                        _ => Error::Failed(message),
+                    });
+                }
+                Err(_) => fail!(
+                    "the daemon is of another version; unmount with `umount`, and mount again"
+                ),
             }
         }
+        if has_answered {
+            Err(self.abandoned())
+        } else {
+            Ok(None)
+        }
     }
-    // Silence means that it was already stopping, and never took the request up.
-    if has_answered || matches!(request, Request::Sync | Request::Unmount) {
-        fail!(
-            "the daemon went away before it answered; see {}",
-            text::path(&super::mount::log_path(file))
-        );
-    }
-    Ok(None)
 }

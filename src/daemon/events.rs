@@ -1,10 +1,11 @@
 //! Tells the log and the `on_event` command of each change in the pool's health, once.
 
 use std::io::Write;
-use std::process::{Command, Stdio};
+use std::process::Stdio;
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::Sender;
+use rustix::fs::{MemfdFlags, memfd_create};
 use sd_notify::NotifyState;
 use serde_json::json;
 
@@ -110,12 +111,11 @@ impl Events {
 
 fn run_hook(command: &[String], event: &str) -> std::io::Result<()> {
     // A file and not a pipe, so that a command that reads nothing cannot block us.
-    let mut input = tempfile::tempfile()?;
+    let mut input = std::fs::File::from(memfd_create("event", MemfdFlags::CLOEXEC)?);
     input
         .write_all(event.as_bytes())
         .and_then(|()| std::io::Seek::rewind(&mut input))?;
-    let mut child = Command::new(&command[0])
-        .args(&command[1..])
+    let mut child = crate::fuse::outside_command(command)
         .stdin(input)
         .stdout(Stdio::null())
         .spawn()?;

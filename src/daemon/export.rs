@@ -40,14 +40,12 @@ struct Exporter<'a> {
 impl Service {
     pub(super) fn export(&self, destination: &Path, path: &[u8]) -> Result<Export> {
         let shown = text::path(destination);
-        let own = self
-            .file
-            .disks
-            .iter()
-            .chain(self.mount.get().map(|mount| &mount.point));
-        super::mount::check_outside(destination, &own.cloned().collect::<Vec<_>>())?;
+        self.check_outside_mount(destination)?;
+        super::mount::check_outside(destination, &self.file.disks)?;
         let top = self.resolve(path)?;
-        let _ = self.sync();
+        let unmapped = self.take_mapped_pages().err();
+        // What cannot be flushed is read from memory.
+        let _ = self.fs.sync();
         let mut builder = std::fs::DirBuilder::new();
         builder
             .recursive(true)
@@ -73,6 +71,7 @@ impl Service {
             linked: HashMap::new(),
             report: Export {
                 metadata_loss: self.fs.store.loss(),
+                failures: unmapped.iter().map(Error::to_string).collect(),
                 ..Export::default()
             },
         };
@@ -198,9 +197,14 @@ impl Exporter<'_> {
         } else {
             0o1777
         };
-        for name in self.fs.list_attributes(seen.ino, true).unwrap_or_default() {
-            let value = self.fs.get_attribute(seen.ino, &name).unwrap_or_default();
-            let _ = sys::fsetxattr(&file, &name, &value, XattrFlags::empty());
+        for name in self
+            .fs
+            .list_attributes(seen.ino, || true)
+            .unwrap_or_default()
+        {
+            if let Ok(value) = self.fs.get_attribute(seen.ino, &name) {
+                let _ = sys::fsetxattr(&file, &name, &value, XattrFlags::empty());
+            }
         }
         let _ = sys::fchmod(&file, Mode::from_raw_mode(seen.mode & kept));
         let _ = sys::futimens(&file, &times(seen));

@@ -34,6 +34,7 @@ impl Service {
     pub(super) fn inspect(&self, path: &[u8]) -> Result<Inspection> {
         let (fs, store, ino) = (&self.fs, &self.fs.store, self.resolve(path)?);
         if store.has_begun() {
+            let _ = self.take_mapped_pages();
             fs.sync_file(ino)?;
         }
         let (mut extents, mut bytes_in) = (0, BTreeMap::<StripeId, u64>::new());

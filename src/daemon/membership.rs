@@ -33,11 +33,12 @@ impl Service {
             fail!("a pool has at most {MAX_DISKS} disks");
         }
         let paths: Vec<PathBuf> = disks.iter().map(|disk| disk.0.clone()).collect();
-        let own = [&self.file.path, &self.file.index]
-            .into_iter()
-            .chain(self.mount.get().map(|it| &it.point));
-        own.into_iter()
-            .try_for_each(|own| super::mount::check_outside(own, &paths))?;
+        paths
+            .iter()
+            .try_for_each(|path| self.check_outside_mount(path))?;
+        for own in [&self.file.path, &self.file.index] {
+            super::mount::check_outside(own, &paths)?;
+        }
         pool.check_unused(&paths)?;
         self.file.edit_disks(&paths, &[])?;
         let adopt = |(path, domain, replaces): (PathBuf, _, _)| {
@@ -183,7 +184,8 @@ impl Service {
         {
             next.set_role(id, Some(Role::Leaving));
         }
-        self.sync()?;
+        let _ = self.take_mapped_pages();
+        self.fs.sync()?;
         for code in store
             .tally()
             .codes
@@ -240,7 +242,8 @@ impl Service {
                 "a disk is missing, so new stripes would be incomplete; run `regenfs status` and repair the pool first"
             );
         }
-        self.sync()?;
+        let _ = self.take_mapped_pages();
+        self.fs.sync()?;
         self.check_fits(&next, &format!("with {}", next.code))?;
         // The metadata gets its further copies before any stripe depends on them.
         self.reconfigure(Quorum::Both, false, &|state| {

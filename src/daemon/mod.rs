@@ -225,6 +225,7 @@ impl Service {
         }
 
         let stopped = self.fs.stop();
+        self.mount.get().inspect(|mount| mount.close());
         self.fs.store.close();
         self.fs.store.pool().release();
         stopped

@@ -1,5 +1,7 @@
 //! The life of a mount, from opening the pool to the last commit.
 
+use std::ffi::OsString;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 
 use sd_notify::NotifyState;
@@ -18,6 +20,18 @@ use crate::text;
 /// Where a daemon in the background writes its log.
 pub(crate) fn log_path(file: &PoolFile) -> PathBuf {
     file.state_folder().join("daemon.log")
+}
+
+fn last_point_path(file: &PoolFile) -> PathBuf {
+    file.state_folder().join("mountpoint")
+}
+
+/// Where a daemon of this pool died and left its mount, if one did.
+pub(crate) fn dead_mount(file: &PoolFile) -> Option<PathBuf> {
+    let point = PathBuf::from(OsString::from_vec(
+        std::fs::read(last_point_path(file)).ok()?,
+    ));
+    fuse::has_dead_mount(&file.name(), &point).then_some(point)
 }
 
 /// A pool that stored its own parts in itself would wait for itself.
@@ -66,6 +80,7 @@ pub(crate) fn serve(
     on_ready: impl FnOnce(&Service),
 ) -> Result<bool> {
     crate::disk::tune_allocator();
+    fuse::become_io_flusher();
     let point = prepare(&file, point)?;
     let mode = Mode {
         may_write: !options.is_read_only,
@@ -96,6 +111,7 @@ pub(crate) fn serve(
     });
     let (server, mount) = started.inspect_err(|_| drop(service.stop()))?;
     let mount = service.mount.get_or_init(|| mount);
+    let _ = std::fs::write(last_point_path(&service.file), point.as_os_str().as_bytes());
     on_ready(&service);
     let _ = sd_notify::notify(&[NotifyState::Ready]);
 
@@ -103,11 +119,14 @@ pub(crate) fn serve(
     let _ = sd_notify::notify(&[NotifyState::Stopping]);
     if signal.is_some() {
         log::info!("stopping on a signal");
-        mount.flush_mapped_pages();
-        if let Err(error) = fuse::unmount(&mount.point, true) {
-            log::warn!("{error}");
-        }
+    }
+    let taken = mount.take_mapped_pages();
+    if signal.is_some()
+        && let Err(error) = mount.unmount(true)
+    {
+        log::warn!("{error}");
     }
     service.jobs.stop();
-    server.stop(&service).map(|()| store.loss().is_some())
+    server.stop(|| service.stop().and(taken))?;
+    Ok(store.loss().is_some())
 }

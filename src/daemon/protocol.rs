@@ -14,6 +14,8 @@ pub(crate) enum Request {
     Status,
     Sync,
     Unmount,
+    /// Is answered twice: at once, and with how the stop went.
+    AwaitStop,
     Check,
     Inspect {
         path: Vec<u8>,

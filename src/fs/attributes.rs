@@ -1,5 +1,6 @@
 //! What `stat` shows, and what `chmod`, `chown`, `truncate` and `utimensat` change.
 
+use super::privileges::{Caller, without_privileges};
 use super::{Files, Filesystem, extents, write};
 use crate::error::{Errno, Result};
 use crate::meta::{Body, Ino, Inode, Time, Txn, keys};
@@ -31,15 +32,15 @@ pub(crate) enum NewTime {
 }
 
 #[derive(Default)]
-pub(crate) struct Change {
+pub(crate) struct Change<'a> {
     pub mode: Option<u32>,
     pub uid: Option<u32>,
     pub gid: Option<u32>,
     pub size: Option<u64>,
     pub accessed: Option<NewTime>,
     pub modified: Option<NewTime>,
-    /// Clears the setuid and setgid bits.
-    pub drops_privileges: bool,
+    /// Clears the setuid and setgid bits that this caller may not keep.
+    pub drops_privileges_of: Option<&'a dyn Caller>,
 }
 
 impl Files {
@@ -72,16 +73,6 @@ impl Files {
     }
 }
 
-/// Setgid without group execution marks a file for locking, and is no privilege.
-pub(super) fn without_privileges(mode: u32) -> u32 {
-    let group = if mode & libc::S_IXGRP != 0 {
-        libc::S_ISGID
-    } else {
-        0
-    };
-    mode & !(libc::S_ISUID | group)
-}
-
 impl Filesystem {
     pub(crate) fn attributes(&self, ino: Ino) -> Result<Attributes> {
         let files = self.files.lock();
@@ -107,8 +98,8 @@ impl Filesystem {
             if !is_directory && (change.size.is_some() || change.uid.or(change.gid).is_some()) {
                 self.drop_capabilities(txn, ino, &mut inode)?;
             }
-            if change.drops_privileges && !is_directory {
-                inode.mode = without_privileges(inode.mode);
+            if let Some(caller) = change.drops_privileges_of {
+                inode.mode = without_privileges(&inode, caller);
             }
             if let Some(mode) = change.mode {
                 inode.mode = inode.mode & libc::S_IFMT | mode & 0o7777;

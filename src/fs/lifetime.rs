@@ -1,7 +1,6 @@
 //! Opening and closing, and the end of inodes that have no name left.
 //!
-//! An orphan is destroyed when it is closed and the kernel has forgotten it, or else at the next
-//! start. Only open files are tracked, so memory does not grow with the kernel's inode cache.
+//! An orphan is destroyed when nobody holds it any more, or else at the next start.
 
 use super::read::Stream;
 use super::{Filesystem, extents, xattr};
@@ -11,9 +10,6 @@ use crate::meta::{Body, Ino, Txn, keys};
 #[derive(Default)]
 pub(super) struct OpenFile {
     handles: usize,
-    /// A writable handle may stand for dirty mapped pages that only the kernel has.
-    was_writable: bool,
-    is_forgotten: bool,
     pub stream: Stream,
 }
 
@@ -38,9 +34,8 @@ impl Filesystem {
             }
             _ => Ok(()),
         })?;
-        let file = files.open.entry(ino).or_default();
-        file.handles += 1;
-        file.was_writable |= for_writing;
+        files.open.entry(ino).or_default().handles += 1;
+        files.references.add(ino);
         Ok(())
     }
 
@@ -50,38 +45,29 @@ impl Filesystem {
             return;
         };
         file.handles -= 1;
-        if file.handles == 0
-            && files
-                .open
-                .remove(&ino)
-                .is_some_and(|file| file.is_forgotten)
-        {
-            drop(files);
-            self.forget(ino);
+        if file.handles == 0 {
+            files.open.remove(&ino);
         }
+        drop(files);
+        self.forget(ino, 1);
     }
 
-    /// The kernel has dropped the inode from its cache.
-    pub(crate) fn forget(&self, ino: Ino) {
+    /// Keeps the inode, even without a name, until it is forgotten as often.
+    pub(crate) fn remember(&self, ino: Ino) {
+        self.files.lock().references.add(ino);
+    }
+
+    /// Returns whether nobody holds the inode now.
+    pub(crate) fn forget(&self, ino: Ino, count: u64) -> bool {
         let mut files = self.files.lock();
-        if let Some(file) = files.open.get_mut(&ino) {
-            file.is_forgotten = true;
-        } else if files.orphans.remove(&ino) {
+        let is_free = files.references.remove(ino, count);
+        if is_free && files.orphans.remove(&ino) {
             drop(files);
             if let Err(error) = self.destroy(ino) {
                 log::warn!("a deleted file keeps its space until the next mount: {error}");
             }
         }
-    }
-
-    pub(crate) fn open_for_writing(&self) -> Vec<Ino> {
-        self.files
-            .lock()
-            .open
-            .iter()
-            .filter(|(_, file)| file.was_writable)
-            .map(|(ino, _)| *ino)
-            .collect()
+        is_free
     }
 
     pub(super) fn destroy_orphans(&self) -> Result<()> {

@@ -17,7 +17,9 @@ mod flush;
 mod lifetime;
 mod namespace;
 mod packing;
+mod privileges;
 mod read;
+mod references;
 mod repack;
 mod space;
 mod timer;
@@ -37,11 +39,11 @@ use crate::stripe::Readahead;
 pub(crate) use attributes::{Attributes, Change, NewTime};
 pub(crate) use directory::Listed;
 pub(crate) use namespace::{NewNode, RenameMode};
+pub(crate) use privileges::{Caller, Capability};
 pub(crate) use read::Seek;
 pub(crate) use repack::{Compaction, MIN_DEAD_BYTES, Victims};
 pub(crate) use tree::LostRanges;
 pub(crate) use write::Allocation;
-pub(crate) use xattr::Caller;
 
 pub(crate) const MAX_NAME_BYTES: usize = 255;
 /// Past this, whoever makes a change commits before going on.
@@ -87,6 +89,7 @@ struct Files {
     /// leave them alone, or each would take what the other has claimed for its own.
     in_flush: BTreeSet<Ino>,
     open: HashMap<Ino, lifetime::OpenFile>,
+    references: references::References,
     /// Inodes with no name left, which the kernel may still be using.
     orphans: BTreeSet<Ino>,
     /// The bytes that could be placed when we last looked.

@@ -7,7 +7,7 @@ use std::ops::Range;
 use bytes::Bytes;
 
 use super::buffer::Piece;
-use super::{Filesystem, extents};
+use super::{Files, Filesystem, extents};
 use crate::disk::Lane;
 use crate::error::{Errno, Error, Result};
 use crate::meta::{Extent, Ino, Txn, keys};
@@ -27,6 +27,13 @@ const MAX_EXTENTS_AHEAD: usize = 2048;
 pub(crate) enum Seek {
     Data,
     Hole,
+}
+
+/// What comes next in a file, and how many bytes of it.
+pub(super) enum Run {
+    Data(u64),
+    Hole(u64),
+    End,
 }
 
 /// How an open file has been read lately.
@@ -212,7 +219,7 @@ impl Filesystem {
 
     /// `SEEK_DATA` and `SEEK_HOLE`, exact to the byte.
     pub(crate) fn seek(&self, ino: Ino, offset: u64, what: Seek) -> Result<u64> {
-        self.seek_until(ino, offset, what, u64::MAX)
+        self.seek_until(&self.files.lock(), ino, offset, what, u64::MAX)
     }
 
     /// The ranges of a file that are written but in no extent yet.
@@ -228,14 +235,41 @@ impl Filesystem {
             .collect()
     }
 
-    /// How much data, up to `most`, comes before the next hole.
-    pub(super) fn data_run(&self, ino: Ino, offset: u64, most: u64) -> Result<u64> {
-        Ok(most.min(self.seek_until(ino, offset, Seek::Hole, offset + most)? - offset))
+    /// Whether a range has no hole in it.
+    pub(crate) fn is_data(&self, ino: Ino, range: Range<u64>) -> Result<bool> {
+        let hole = self.seek_until(&self.files.lock(), ino, range.start, Seek::Hole, range.end)?;
+        Ok(hole >= range.end)
+    }
+
+    /// Up to `most` bytes of a hole or `most_data` of data, as the file was at one moment.
+    pub(super) fn run_at(&self, ino: Ino, offset: u64, most: u64, most_data: u64) -> Result<Run> {
+        let files = self.files.lock();
+        let size = files
+            .attributes(ino, &self.store.read(|txn| self.inode(txn, ino))?)
+            .size;
+        let most = most.min(size.saturating_sub(offset));
+        let distance =
+            |what: Seek, most: u64| match self.seek_until(&files, ino, offset, what, offset + most)
+            {
+                Err(Error::Posix(Errno::NXIO)) => Ok(most),
+                found => found.map(|found| most.min(found - offset)),
+            };
+        Ok(match distance(Seek::Data, most)? {
+            _ if most == 0 => Run::End,
+            0 => Run::Data(distance(Seek::Hole, most.min(most_data))?),
+            bytes => Run::Hole(bytes),
+        })
     }
 
     /// The search for a hole ends once it has passed `limit`.
-    fn seek_until(&self, ino: Ino, offset: u64, what: Seek, limit: u64) -> Result<u64> {
-        let files = self.files.lock();
+    fn seek_until(
+        &self,
+        files: &Files,
+        ino: Ino,
+        offset: u64,
+        what: Seek,
+        limit: u64,
+    ) -> Result<u64> {
         self.store.read(|txn| {
             let mut inode = self.inode(txn, ino)?;
             let size = files.attributes(ino, &inode).size;

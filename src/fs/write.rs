@@ -2,10 +2,10 @@
 
 use std::ops::Range;
 
-use super::attributes::without_privileges;
 use super::buffer::Piece;
-use super::{Filesystem, Seek, extents};
-use crate::error::{Errno, Error, Result};
+use super::read::Run;
+use super::{Filesystem, extents};
+use crate::error::{Errno, Result};
 use crate::meta::{Body, Ino, keys};
 
 const MAX_FILE_BYTES: u64 = 1 << 60;
@@ -32,13 +32,31 @@ pub(super) fn end_of(offset: u64, length: u64) -> Result<u64> {
 
 impl Filesystem {
     /// Accepts all of `data` or none. Its space is reserved, so flushing it will not run out.
-    pub(crate) fn write(
-        &self,
-        ino: Ino,
-        offset: u64,
-        data: Vec<u8>,
-        drops_privileges: bool,
-    ) -> Result<()> {
+    pub(crate) fn write(&self, ino: Ino, offset: u64, data: Vec<u8>) -> Result<()> {
+        self.accept(ino, offset, data, true)
+    }
+
+    /// The same for bytes that were written earlier, through a map. It leaves the times alone.
+    pub(crate) fn write_back(&self, ino: Ino, offset: u64, data: Vec<u8>) -> Result<()> {
+        self.accept(ino, offset, data, false)
+    }
+
+    /// Gives the file the times of a write.
+    pub(crate) fn touch(&self, ino: Ino) -> Result<()> {
+        self.change(|files, txn| {
+            let now = self.now();
+            if files.buffers.get(ino).is_some() {
+                files.buffers.edit(ino, |buffer| buffer.written = Some(now));
+            } else {
+                let mut inode = self.inode(txn, ino)?;
+                (inode.modified, inode.changed) = (now, now);
+                txn.put(keys::inode(ino), &inode);
+            }
+            Ok(())
+        })
+    }
+
+    fn accept(&self, ino: Ino, offset: u64, data: Vec<u8>, is_new: bool) -> Result<()> {
         let end = end_of(offset, data.len() as u64)?;
         if data.is_empty() {
             return Ok(());
@@ -48,12 +66,11 @@ impl Filesystem {
         let size = self.store.write(|txn| {
             let mut inode = self.inode(txn, ino)?;
             extents::map_of(&mut inode)?;
-            let before = (inode.mode, inode.attribute_bytes);
-            self.drop_capabilities(txn, ino, &mut inode)?;
-            if drops_privileges {
-                inode.mode = without_privileges(inode.mode);
+            let before = inode.attribute_bytes;
+            if is_new {
+                self.drop_capabilities(txn, ino, &mut inode)?;
             }
-            if (inode.mode, inode.attribute_bytes) != before {
+            if inode.attribute_bytes != before {
                 txn.put(keys::inode(ino), &inode);
             }
             Ok(inode.size)
@@ -66,7 +83,8 @@ impl Filesystem {
                 buffer.since = uptime;
             }
             buffer.dirty.insert(offset, Piece::from(data));
-            (buffer.size, buffer.written) = (buffer.size.max(size).max(end), Some(now));
+            buffer.size = buffer.size.max(size).max(end);
+            buffer.written = is_new.then_some(now).or(buffer.written);
             is_full = buffer.dirty.bytes >= capacity;
         });
         if is_full || files.is_crowded(capacity) {
@@ -152,31 +170,29 @@ impl Filesystem {
         })
     }
 
-    /// `copy_file_range`. Holes stay holes. Returns how many bytes it copied, which may be few.
+    /// `copy_file_range`. Holes stay holes. Returns how many bytes it copied, which may be few: it
+    /// stops where the source ends, even if that is sooner than when it began.
     pub(crate) fn copy(&self, from: (Ino, u64), to: (Ino, u64), length: u64) -> Result<u64> {
-        let length = length.min(self.attributes(from.0)?.size.saturating_sub(from.1));
         let step = |done: u64| -> Result<(u64, u64)> {
             let (at, left) = (from.1 + done, length - done);
-            let data = match self.seek(from.0, at, Seek::Data) {
-                Err(Error::Posix(Errno::NXIO)) => u64::MAX,
-                found => found?,
-            };
-            if data > at {
-                let hole = Allocation {
-                    zeroes: true,
-                    keeps_size: false,
-                    needs_room: false,
-                };
-                let hole_bytes = left.min(data - at);
-                return self
-                    .allocate(to.0, to.1 + done, hole_bytes, hole)
-                    .map(|()| (hole_bytes, 0));
+            match self.run_at(from.0, at, left, COPY_STEP_BYTES)? {
+                Run::End => Ok((0, 0)),
+                Run::Hole(bytes) => {
+                    let hole = Allocation {
+                        zeroes: true,
+                        keeps_size: false,
+                        needs_room: false,
+                    };
+                    self.allocate(to.0, to.1 + done, bytes, hole)
+                        .map(|()| (bytes, 0))
+                }
+                Run::Data(bytes) => {
+                    let bytes = self.read(from.0, at, bytes as usize)?;
+                    let read = bytes.len() as u64;
+                    self.write(to.0, to.1 + done, bytes.to_vec())
+                        .map(|()| (read, read))
+                }
             }
-            let data_bytes = self.data_run(from.0, at, left.min(COPY_STEP_BYTES))?;
-            let bytes = self.read(from.0, at, data_bytes as usize)?;
-            let read = bytes.len() as u64;
-            self.write(to.0, to.1 + done, bytes.to_vec(), false)
-                .map(|()| (read, read))
         };
         let (mut done, mut moved) = (0, 0);
         while done < length && moved < MAX_COPY_BYTES {

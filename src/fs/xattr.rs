@@ -2,6 +2,7 @@
 
 use super::Filesystem;
 use super::acl::{self, Acl};
+use super::privileges::{Caller, may_keep_setgid};
 use crate::error::{Errno, Result};
 use crate::meta::{Body, Ino, Inode, Txn, keys};
 
@@ -9,12 +10,6 @@ use crate::meta::{Body, Ino, Inode, Txn, keys};
 const MAX_ATTRIBUTE_BYTES: usize = 128 << 10;
 const CAPABILITIES: &[u8] = b"security.capability";
 const PRIVILEGED: &[u8] = b"trusted.";
-
-/// Who asks, as far as the kernel leaves that to us.
-pub(crate) trait Caller {
-    fn is_root(&self) -> bool;
-    fn is_in_group(&self, gid: u32) -> bool;
-}
 
 fn check_name(name: &[u8]) -> Result<()> {
     let namespaces: [&[u8]; 3] = [b"user.", b"security.", PRIVILEGED];
@@ -103,11 +98,15 @@ impl Filesystem {
             .ok_or(Errno::NODATA)?)
     }
 
-    pub(crate) fn list_attributes(&self, ino: Ino, is_root: bool) -> Result<Vec<Vec<u8>>> {
+    pub(crate) fn list_attributes(
+        &self,
+        ino: Ino,
+        is_administrator: impl Fn() -> bool,
+    ) -> Result<Vec<Vec<u8>>> {
         let mut names = self
             .store
             .read(|txn| names(txn, ino, &self.inode(txn, ino)?))?;
-        names.retain(|name| is_root || !name.starts_with(PRIVILEGED));
+        names.retain(|name| !name.starts_with(PRIVILEGED) || is_administrator());
         Ok(names)
     }
 
@@ -137,10 +136,7 @@ impl Filesystem {
             let mut value = value.map(<[u8]>::to_vec);
             if let Some(list) = list.filter(|_| name == acl::ACCESS) {
                 inode.mode = inode.mode & !0o777 | list.mode();
-                if inode.mode & libc::S_ISGID != 0
-                    && !caller.is_root()
-                    && !caller.is_in_group(inode.gid)
-                {
+                if inode.mode & libc::S_ISGID != 0 && !may_keep_setgid(&inode, caller) {
                     inode.mode &= !libc::S_ISGID;
                 }
                 value = list.to_attribute();

@@ -24,7 +24,7 @@ const TICK: Duration = Duration::from_millis(1);
 
 #[derive(Default)]
 pub(super) struct Crew {
-    /// The connection to the kernel.
+    /// Where the requests come from.
     pub device: OnceLock<OwnedFd>,
     state: Mutex<State>,
     /// Signalled when a run ends.
@@ -83,11 +83,6 @@ impl Crew {
         let mut watched = [PollFd::new(self.device.get()?, PollFlags::IN)];
         poll(&mut watched, Some(&Timespec::default())).ok()?;
         Some(watched[0].revents())
-    }
-
-    pub(super) fn is_unmounted(&self) -> bool {
-        self.peek()
-            .is_some_and(|found| found.contains(PollFlags::ERR))
     }
 
     fn watch(&self) {

@@ -1,29 +1,52 @@
 //! Connects a [`Filesystem`] to the kernel. The only folder that names fuser.
 
+mod block;
+mod cache;
+mod caller;
 mod crew;
+mod errand;
+mod listener;
 mod options;
+mod relay;
 mod requests;
+mod served;
 mod shortcut;
 mod system;
+mod table;
 mod translate;
+mod utab;
+mod vestibule;
+mod writeback;
 
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, OwnedFd};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Duration;
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
 
 use crossbeam_channel::RecvTimeoutError;
-use fuser::{INodeNo, Notifier, Session};
+use fuser::Session;
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::mount::MountFlags;
 
-use crate::error::{Context, Error, Result};
+use crate::error::{Context, Error, Result, fail};
 use crate::fs::Filesystem;
 use crate::pool::PoolFile;
 use crate::text;
+use errand::Errand;
+pub(crate) use errand::{outside_command, run_errand};
+use listener::Listener;
 pub(crate) use options::MountOptions;
-pub(crate) use system::{check_usable, clear_dead_mounts, pool_file_of, unmount};
+use requests::Requests;
+use served::Served;
+pub(crate) use system::{
+    become_io_flusher, check_usable, clear_dead_mounts, has_dead_mount, pool_file_of, unmount,
+};
+use writeback::Writeback;
 
 const RESCUE_INTERVAL: Duration = Duration::from_millis(500);
+/// How long an unmounting waits for pages that the kernel has queued.
+const QUEUE_PATIENCE: Duration = Duration::from_secs(30);
 
 fn spawn(name: &str, body: impl FnOnce() + Send + 'static) -> Result<()> {
     let thread = std::thread::Builder::new()
@@ -32,13 +55,15 @@ fn spawn(name: &str, body: impl FnOnce() + Send + 'static) -> Result<()> {
     thread.map(drop).context(|| "cannot start a thread")
 }
 
-/// A mounted filesystem that is being served.
+/// A mounted filesystem that is being served. No method waits in the kernel for the mount itself.
 pub(crate) struct Mount {
     pub point: PathBuf,
-    fs: Arc<Filesystem>,
-    crew: Arc<crew::Crew>,
-    notifier: Notifier,
-    options: MountOptions,
+    device: table::Device,
+    connection: Arc<OwnedFd>,
+    served: Arc<Served>,
+    writeback: Arc<Writeback>,
+    listener: Option<Arc<Listener>>,
+    writable_flags: MountFlags,
     is_read_only: AtomicBool,
 }
 
@@ -51,64 +76,62 @@ impl Mount {
         options: &MountOptions,
         on_end: impl FnOnce() + Send + 'static,
     ) -> Result<Mount> {
-        let crew = Arc::new(crew::Crew::default());
-        let shortcut = Arc::new(shortcut::Shortcut::default());
-        let requests = requests::Requests {
-            fs: fs.clone(),
-            pool_file: file.path.clone(),
-            crew: crew.clone(),
-            shortcut: shortcut.clone(),
-            syncs_directories: options.syncs_directories(),
-        };
-        let session =
-            Session::new(requests, point, &options.config(&file.name())).map_err(|error| {
-                let advice = check_usable()
-                    .err()
-                    .map_or(String::new(), |problem| format!("; {problem}"));
-                Error::Failed(format!(
-                    "cannot mount on {}: {}{advice}",
-                    text::path(point),
-                    error.to_string().trim()
-                ))
-            })?;
-        let device = session
-            .as_fd()
-            .try_clone_to_owned()
-            .context(|| "cannot watch the mount")?;
-        crew.device.get_or_init(|| device);
-        let (notifier, (serving, ended)) =
-            (session.notifier(), crossbeam_channel::bounded::<()>(0));
+        let served = Arc::new(Served {
+            fs,
+            cache: cache::KernelCache::default(),
+            notifier: OnceLock::new(),
+            is_synchronous: options.is_synchronous,
+        });
+        let writeback = Writeback::start(served.clone())?;
+        let requests = Requests::new(served.clone(), writeback.clone(), file, options);
+        let (crew, shortcut) = (requests.crew.clone(), requests.shortcut.clone());
+        let name = options::source_name(&file.name());
+        let (session, connection) = connect(requests, &name, point, options)?;
+        let (device, _) = table::identity(point, true)
+            .context(|| format!("cannot find the mount on {}", text::path(point)))?;
+        writeback.device.get_or_init(|| device);
+        served.notifier.get_or_init(|| session.notifier());
+        let source = duplicate(&session)?;
+        crew.device.get_or_init(|| source);
+
+        let (connection, (serving, ended)) =
+            (Arc::new(connection), crossbeam_channel::bounded::<()>(0));
+        let watched = connection.clone();
         spawn("fuse", move || {
-            if let Err(error) = session.run() {
+            if let Some(error) = session.run().err().filter(|_| !has_ended(&watched)) {
                 log::error!("the connection to the kernel failed: {error}");
             }
             drop(serving);
         })?;
-        let (served, watched) = (fs.clone(), crew.clone());
+        let (rescued, watched) = (served.clone(), connection.clone());
         spawn("rescue", move || {
             // The session does not end while one of its threads hangs in a disk.
             while ended.recv_timeout(RESCUE_INTERVAL) == Err(RecvTimeoutError::Timeout)
-                && !watched.is_unmounted()
+                && !has_ended(&watched)
             {
-                shortcut.rescue(&served);
+                shortcut.rescue(&rescued);
             }
             on_end();
         })?;
-        system::widen_readahead(point)
-            .context(|| format!("{} does not answer", text::path(point)))?;
+        system::widen_readahead(device);
+        if !options.is_block_device {
+            utab::add(&name, point);
+        }
         Ok(Mount {
             point: point.to_owned(),
-            fs,
-            crew,
-            notifier,
-            options: options.clone(),
+            device,
+            connection,
+            listener: listen_for_sync(file, options, &writeback),
+            served,
+            writeback,
+            writable_flags: options.flags() - MountFlags::RDONLY,
             is_read_only: options.is_read_only.into(),
         })
     }
 
     /// Whether it is gone from everywhere, bind mounts and other namespaces included.
     pub(crate) fn is_gone(&self) -> bool {
-        self.crew.is_unmounted()
+        has_ended(&self.connection)
     }
 
     pub(crate) fn is_read_only(&self) -> bool {
@@ -117,19 +140,140 @@ impl Mount {
 
     /// Only root can do this.
     pub(crate) fn try_make_writable(&self) {
-        if self.is_read_only()
-            && rustix::mount::mount_remount(&self.point, self.options.writable_flags(), "").is_ok()
-        {
+        let remount = || Errand::Remount {
+            point: self.point.clone().into(),
+            flags: self.writable_flags.bits(),
+        };
+        if self.is_read_only() && rustix::process::geteuid().is_root() && remount().run().is_ok() {
             log::info!("the pool takes writes again");
             self.is_read_only.store(false, Ordering::Relaxed);
         }
     }
 
-    /// Has the kernel hand over the pages that were written through memory maps. `syncfs` would
-    /// not wait for them, but dropping a file's cache does.
-    pub(crate) fn flush_mapped_pages(&self) {
-        for ino in self.fs.open_for_writing() {
-            let _ = self.notifier.inval_inode(INodeNo(ino.0), 0, 0);
+    /// Fails if the daemon would wait for itself on its way along a path.
+    pub(crate) fn check_outside(&self, path: &Path) -> Result<()> {
+        if table::leads_onto(path, self.device) {
+            fail!(
+                "{} is inside the pool itself; give a path outside it",
+                text::path(path)
+            );
+        }
+        Ok(())
+    }
+
+    /// Has the kernel hand over the pages that were written through maps. Fails while any is lost.
+    pub(crate) fn take_mapped_pages(&self) -> Result<()> {
+        let taken = if self.is_gone() {
+            Ok(())
+        } else {
+            self.writeback.take_all()
+        };
+        taken.and(self.served.check_nothing_refused())
+    }
+
+    /// With `is_lazy` it is detached even while it is in use.
+    pub(crate) fn unmount(&self, is_lazy: bool) -> Result<()> {
+        let point = self.point.clone().into();
+        Errand::Unmount { point, is_lazy }.run()
+    }
+
+    /// Call it after the last commit.
+    pub(crate) fn close(&self) {
+        self.listener.iter().for_each(|listener| listener.stop());
+        if !table::mounts()
+            .iter()
+            .any(|it| it.point == self.point && it.pool_name().is_some())
+        {
+            utab::remove(&self.point);
         }
     }
+}
+
+/// Mounts, and returns the session with its connection to the kernel.
+fn connect(
+    requests: Requests,
+    name: &str,
+    point: &Path,
+    options: &MountOptions,
+) -> Result<(Session<Requests>, OwnedFd)> {
+    let config = options.config(name);
+    if options.is_block_device {
+        let served = requests.served.clone();
+        let (connection, socket) =
+            relay::mount(name, point, options, move || commit_last(&served))?;
+        let session = Session::from_fd(requests, socket, config.acl, config);
+        return Ok((
+            session.context(|| "the kernel does not answer")?,
+            connection,
+        ));
+    }
+    let session = Session::new(requests, point, &config).map_err(|error| {
+        let advice = check_usable()
+            .err()
+            .map_or(String::new(), |problem| format!("; {problem}"));
+        Error::Failed(format!(
+            "cannot mount on {}: {}{advice}",
+            text::path(point),
+            error.to_string().trim()
+        ))
+    })?;
+    duplicate(&session).map(|connection| (session, connection))
+}
+
+fn duplicate(session: &Session<Requests>) -> Result<OwnedFd> {
+    session
+        .as_fd()
+        .try_clone_to_owned()
+        .context(|| "cannot watch the mount")
+}
+
+/// No file is open any more, but the last pages and releases may still be queued.
+fn commit_last(served: &Served) {
+    let deadline = Instant::now() + QUEUE_PATIENCE;
+    while !served.cache.files(cache::Cached::may_be_dirty).is_empty() && Instant::now() < deadline {
+        std::thread::sleep(Duration::from_millis(5));
+    }
+    served
+        .fs
+        .sync()
+        .unwrap_or_else(|error| log::error!("{error}"));
+}
+
+fn has_ended(connection: &OwnedFd) -> bool {
+    let mut watched = [PollFd::new(connection, PollFlags::empty())];
+    poll(&mut watched, Some(&Timespec::default())).is_ok()
+        && watched[0].revents().contains(PollFlags::ERR)
+}
+
+/// Says in the log if `sync` will not reach the pool.
+fn listen_for_sync(
+    file: &PoolFile,
+    options: &MountOptions,
+    writeback: &Arc<Writeback>,
+) -> Option<Arc<Listener>> {
+    let orders = listener::Orders {
+        name: options::source_name(&file.name()),
+        // Enough for a commit to give up one disk that hangs, and go on without it.
+        patience: 2 * file.settings.disk_timeout,
+    };
+    let writeback = writeback.clone();
+    let sync = move || {
+        writeback
+            .sync()
+            .unwrap_or_else(|error| log::error!("`sync` failed: {error}"))
+    };
+    let started = if !rustix::process::geteuid().is_root() {
+        Err(Error::Failed("only root's mounts can hear it".to_owned()))
+    } else if options.is_block_device {
+        listener::check_heard(orders).map(|()| None)
+    } else {
+        Listener::start(orders, sync).map(Some)
+    };
+    started.unwrap_or_else(|reason| {
+        log::info!(
+            "`sync` does not reach this pool ({reason}); use `regenfs sync {}`",
+            file.argument()
+        );
+        None
+    })
 }

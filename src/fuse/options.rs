@@ -8,7 +8,7 @@ use crate::error::{Error, Result};
 use crate::pool::Settings;
 use crate::text;
 
-const FLAGS: [&str; 19] = [
+const FLAGS: [&str; 20] = [
     "ro",
     "rw",
     "allow_other",
@@ -25,6 +25,7 @@ const FLAGS: [&str; 19] = [
     "sync",
     "async",
     "dirsync",
+    "fuseblk",
     "accept_loss",
     "default_permissions",
     "defaults",
@@ -53,11 +54,12 @@ pub(crate) struct MountOptions {
     pub is_read_only: bool,
     pub accepts_loss: bool,
     pub ignores_access: bool,
+    pub(super) is_block_device: bool,
     acl: SessionACL,
     allows_setuid: bool,
     allows_devices: bool,
     forbids_execution: bool,
-    is_synchronous: bool,
+    pub(super) is_synchronous: bool,
     has_synchronous_directories: bool,
 }
 
@@ -79,6 +81,7 @@ impl MountOptions {
                 "exec" | "noexec" => options.forbids_execution = word == "noexec",
                 "sync" | "async" => options.is_synchronous = word == "sync",
                 "dirsync" => options.has_synchronous_directories = true,
+                "fuseblk" => options.is_block_device = true,
                 "accept_loss" => options.accepts_loss = true,
                 "" | "default_permissions" | "defaults" => {}
                 _ if IGNORED.contains(&word)
@@ -104,6 +107,11 @@ impl MountOptions {
                 "accept_loss changes the pool, so it cannot go with ro".to_owned(),
             ));
         }
+        if options.is_block_device && !rustix::process::geteuid().is_root() {
+            return Err(Error::Usage(
+                "only root can mount with fuseblk; leave that option out".to_owned(),
+            ));
+        }
         Ok(options)
     }
 
@@ -112,8 +120,10 @@ impl MountOptions {
         self.is_synchronous || self.has_synchronous_directories
     }
 
-    pub(super) fn writable_flags(&self) -> MountFlags {
+    pub(super) fn flags(&self) -> MountFlags {
         let mut flags = MountFlags::empty();
+        flags.set(MountFlags::RDONLY, self.is_read_only);
+        flags.set(MountFlags::NOATIME, self.ignores_access);
         flags.set(MountFlags::NOSUID, !self.allows_setuid);
         flags.set(MountFlags::NODEV, !self.allows_devices);
         flags.set(MountFlags::NOEXEC, self.forbids_execution);
@@ -126,7 +136,7 @@ impl MountOptions {
             |is_set: bool, set: MountOption, unset: MountOption| if is_set { set } else { unset };
         let mut config = Config::default();
         config.mount_options = vec![
-            MountOption::FSName(source_name(name)),
+            MountOption::FSName(name.to_owned()),
             MountOption::CUSTOM("subtype=regenfs".to_owned()),
             MountOption::DefaultPermissions,
             either(self.is_read_only, MountOption::RO, MountOption::RW),

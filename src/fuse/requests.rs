@@ -10,27 +10,37 @@ use std::time::{Duration, SystemTime};
 
 use fuser::*;
 
+use super::cache::{Cached, Handle};
+use super::caller::Process;
 use super::crew::Crew;
-use super::shortcut::{Read, Shortcut};
+use super::served::{Read, Served};
+use super::shortcut::{self, Shortcut};
 use super::system::POOL_FILE_ATTRIBUTE;
-use super::translate::{BLOCK_BYTES, errno, file_attr, file_type, ino, new_time, no_such_entry};
+use super::translate::{
+    BLOCK_BYTES, errno, file_attr, file_type, ino, new_time, no_such_entry, unknown_attr,
+};
+use super::vestibule::{self, VESTIBULE};
+use super::writeback::Writeback;
+use super::{MountOptions, relay};
 use crate::error::{Errno as Posix, Error, Result};
 use crate::fs::{
-    self, Allocation, Attributes, Caller, Change, MAX_NAME_BYTES, NewNode, RenameMode, Seek,
+    self, Allocation, Attributes, Caller, Capability, Change, MAX_NAME_BYTES, NewNode, NewTime,
+    RenameMode, Seek,
 };
+use crate::meta::Ino;
+use crate::pool::PoolFile;
 
 /// Every change passes through the kernel, so what it has cached stays true.
 const TTL: Duration = Duration::from_secs(60 * 60);
 /// Inode numbers are never reused.
 const GENERATION: Generation = Generation(0);
-const HANDLE: FileHandle = FileHandle(0);
-const OPENED: FopenFlags = FopenFlags::FOPEN_KEEP_CACHE.union(FopenFlags::FOPEN_NOFLUSH);
 const MAX_WRITE_BYTES: u32 = 1 << 20;
 /// The least that one entry takes in a reply, without and with its attributes.
 const ENTRY_BYTES: usize = 32;
 const ENTRY_PLUS_BYTES: usize = 160;
-/// The writeback cache is left off, because it would report a full pool only at close.
-const CAPABILITIES: [InitFlags; 9] = [
+/// The writeback cache is left off, because it would report a full pool only at close. So is
+/// asynchronous direct I/O, after which the kernel keeps pages that were read during the write.
+const CAPABILITIES: [InitFlags; 8] = [
     InitFlags::FUSE_POSIX_ACL,
     InitFlags::FUSE_DONT_MASK,
     InitFlags::FUSE_HANDLE_KILLPRIV_V2,
@@ -39,15 +49,19 @@ const CAPABILITIES: [InitFlags; 9] = [
     InitFlags::FUSE_DO_READDIRPLUS,
     InitFlags::FUSE_READDIRPLUS_AUTO,
     InitFlags::FUSE_CACHE_SYMLINKS,
-    InitFlags::FUSE_ASYNC_DIO,
 ];
 
 pub(super) struct Requests {
-    pub fs: Arc<fs::Filesystem>,
-    pub pool_file: PathBuf,
+    fs: Arc<fs::Filesystem>,
+    pub served: Arc<Served>,
+    writeback: Arc<Writeback>,
     pub crew: Arc<Crew>,
     pub shortcut: Arc<Shortcut>,
-    pub syncs_directories: bool,
+    pool_file: PathBuf,
+    syncs_directories: bool,
+    /// How long the kernel may trust a name.
+    name_ttl: Duration,
+    max_write_bytes: u32,
 }
 
 /// Answers with the error, or else as the last argument says.
@@ -71,7 +85,72 @@ fn node(mode: u32, umask: u32, owner: Owner) -> NewNode<'static> {
     }
 }
 
+fn open_flags(handle: Handle, keeps_cache: bool) -> FopenFlags {
+    let mut flags = FopenFlags::empty();
+    flags.set(FopenFlags::FOPEN_KEEP_CACHE, keeps_cache);
+    // Older kernels wait for mapped pages only in a flush, and drop the rest when unmounting.
+    flags.set(FopenFlags::FOPEN_NOFLUSH, !handle.maps());
+    flags
+}
+
 impl Requests {
+    pub(super) fn new(
+        served: Arc<Served>,
+        writeback: Arc<Writeback>,
+        file: &PoolFile,
+        options: &MountOptions,
+    ) -> Requests {
+        let syncs_directories = options.syncs_directories();
+        Requests {
+            fs: served.fs.clone(),
+            served,
+            writeback,
+            crew: Arc::default(),
+            shortcut: Arc::default(),
+            pool_file: file.path.clone(),
+            syncs_directories,
+            // A call whose commit fails has changed the name, and the kernel believes otherwise.
+            name_ttl: if syncs_directories {
+                Duration::ZERO
+            } else {
+                TTL
+            },
+            max_write_bytes: match options.is_block_device {
+                true => relay::MAX_TRANSFER_BYTES,
+                false => MAX_WRITE_BYTES,
+            },
+        }
+    }
+
+    /// For each entry that it is told of, the kernel holds the inode once more.
+    fn handed_over(&self, seen: Attributes) -> FileAttr {
+        self.fs.remember(seen.ino);
+        file_attr(&self.served.with_cache(seen))
+    }
+
+    fn open_for_errand(&self, name: &OsStr, reply: ReplyCreate) {
+        let open = |file: Ino| {
+            self.served.open(file, Handle::ERRAND).and_then(|_| {
+                self.fs
+                    .attributes(file)
+                    .inspect_err(|_| self.served.release(file, Handle::ERRAND))
+            })
+        };
+        match vestibule::ino_named(name).map(open) {
+            Some(Ok(seen)) => reply.created(
+                &Duration::ZERO,
+                &self.handed_over(seen),
+                GENERATION,
+                Handle::ERRAND.into(),
+                open_flags(Handle::ERRAND, true),
+            ),
+            Some(Err(Error::Posix(Posix::STALE))) | None => {
+                reply.error(Errno::from_i32(libc::EIDRM))
+            }
+            Some(Err(error)) => reply.error(errno(error)),
+        }
+    }
+
     /// Follows a change to a directory.
     fn changed<T>(&self, result: Result<T>) -> Result<T> {
         result.and_then(|value| {
@@ -84,7 +163,7 @@ impl Requests {
     }
 
     fn entry(&self, made: Result<Attributes>, reply: ReplyEntry) {
-        answer!(reply, self.changed(made), seen => reply.entry(&TTL, &file_attr(&seen), GENERATION));
+        answer!(reply, self.changed(made), seen => reply.entry(&self.name_ttl, &self.handed_over(seen), GENERATION));
     }
 
     fn make_and_open(
@@ -92,12 +171,20 @@ impl Requests {
         parent: INodeNo,
         name: Option<&OsStr>,
         node: &NewNode,
+        handle: Handle,
         reply: ReplyCreate,
     ) {
         let made = self.changed(self.fs.make(ino(parent), name.map(OsStr::as_bytes), node));
-        let opened = made.and_then(|seen| self.fs.open(seen.ino, true).map(|()| seen));
-        answer!(reply, opened, seen => reply.created(&TTL, &file_attr(&seen), GENERATION, HANDLE, OPENED));
+        let opened = made.and_then(|seen| self.served.open(seen.ino, handle).map(|_| seen));
+        answer!(reply, opened, seen => {
+            let attr = self.handed_over(seen);
+            reply.created(&self.name_ttl, &attr, GENERATION, handle.into(), open_flags(handle, true));
+        });
     }
+}
+
+fn attributes(seen: Result<Attributes>, reply: ReplyAttr) {
+    answer!(reply, seen, seen => reply.attr(&TTL, &file_attr(&seen)));
 }
 
 fn attribute_bytes(bytes: Result<Vec<u8>>, room: u32, reply: ReplyXattr) {
@@ -115,28 +202,40 @@ impl Filesystem for Requests {
                 log::debug!("the kernel lacks {capability:?}");
             }
         }
-        let _ = config.set_max_write(MAX_WRITE_BYTES);
+        let _ = config.set_max_write(self.max_write_bytes);
         let _ = config.set_max_background(64);
         Ok(())
     }
 
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let _turn = self.crew.turn(request.pid());
+        if name == self.writeback.vestibule.as_str() {
+            return reply.entry(&TTL, &file_attr(&vestibule::attributes()), GENERATION);
+        } else if ino(parent) == VESTIBULE {
+            return reply.error(Errno::ENOENT);
+        }
         let found = match self.fs.lookup(ino(parent), name.as_bytes()) {
             Err(Error::Posix(Posix::NOENT)) => Ok(no_such_entry()),
-            other => other.map(|seen| file_attr(&seen)),
+            other => other.map(|seen| self.handed_over(seen)),
         };
-        answer!(reply, found, attr => reply.entry(&TTL, &attr, GENERATION));
+        answer!(reply, found, attr => reply.entry(&self.name_ttl, &attr, GENERATION));
     }
 
     /// Takes no turn: one request holds many of these, and resting would hold up the others.
-    fn forget(&self, _: &Request, file: INodeNo, _: u64) {
-        self.fs.forget(ino(file));
+    fn forget(&self, _: &Request, file: INodeNo, count: u64) {
+        self.served.forget(ino(file), count);
     }
 
     fn getattr(&self, request: &Request, file: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         let _turn = self.crew.turn(request.pid());
-        answer!(reply, self.fs.attributes(ino(file)), seen => reply.attr(&TTL, &file_attr(&seen)));
+        let seen = match ino(file) {
+            VESTIBULE => Ok(vestibule::attributes()),
+            file => self
+                .fs
+                .attributes(file)
+                .map(|seen| self.served.with_cache(seen)),
+        };
+        attributes(seen, reply);
     }
 
     fn setattr(
@@ -159,20 +258,31 @@ impl Filesystem for Requests {
         reply: ReplyAttr,
     ) {
         let _turn = self.crew.turn(request.pid());
-        // Before a write, and for `chown(-1, -1)`, the kernel asks for this by changing nothing.
-        let is_empty =
-            mode.or(uid).or(gid).is_none() && size.is_none() && accessed.or(modified).is_none();
+        let (file, served) = (ino(file), self.served.clone());
+        let caller = Process::of(request, size.map(|_| !drops_privileges));
+        if mode.or(uid).or(gid).is_none() && size.is_none() && accessed.or(modified).is_none() {
+            return attributes(served.set_no_attribute(file, &caller), reply);
+        }
         let (accessed, modified) = (accessed.map(new_time), modified.map(new_time));
-        let change = Change {
-            mode,
-            uid,
-            gid,
-            size,
-            accessed,
-            modified,
-            drops_privileges: drops_privileges || is_empty,
+        let set = move || {
+            let change = Change {
+                mode,
+                uid,
+                gid,
+                size,
+                accessed,
+                modified,
+                drops_privileges_of: drops_privileges.then_some(&caller),
+            };
+            attributes(served.set_attributes(file, &change), reply);
         };
-        answer!(reply, self.fs.set_attributes(ino(file), &change), seen => reply.attr(&TTL, &file_attr(&seen)));
+        // During a truncation the kernel writes nothing back.
+        let sets_time = matches!(modified, Some(NewTime::At(_))) && size.is_none();
+        if sets_time && self.served.cache.look(file, Cached::may_be_dirty) {
+            self.writeback.after_pages(file, Box::new(set));
+        } else {
+            set();
+        }
     }
 
     fn readlink(&self, request: &Request, link: INodeNo, reply: ReplyData) {
@@ -259,13 +369,22 @@ impl Filesystem for Requests {
         name: &OsStr,
         mode: u32,
         umask: u32,
-        _: i32,
+        flags: i32,
         _: bool,
         owner: Owner,
         reply: ReplyCreate,
     ) {
         let _turn = self.crew.turn(request.pid());
-        self.make_and_open(parent, Some(name), &node(mode, umask, owner), reply);
+        if ino(parent) == VESTIBULE {
+            return self.open_for_errand(name, reply);
+        }
+        self.make_and_open(
+            parent,
+            Some(name),
+            &node(mode, umask, owner),
+            Handle::for_flags(flags),
+            reply,
+        );
     }
 
     fn tmpfile(
@@ -274,13 +393,19 @@ impl Filesystem for Requests {
         parent: INodeNo,
         mode: u32,
         umask: u32,
-        _: i32,
+        flags: i32,
         _: bool,
         owner: Owner,
         reply: ReplyCreate,
     ) {
         let _turn = self.crew.turn(request.pid());
-        self.make_and_open(parent, None, &node(mode, umask, owner), reply);
+        self.make_and_open(
+            parent,
+            None,
+            &node(mode, umask, owner),
+            Handle::for_flags(flags),
+            reply,
+        );
     }
 
     fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
@@ -321,27 +446,33 @@ impl Filesystem for Requests {
 
     fn open(&self, request: &Request, file: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
         let _turn = self.crew.turn(request.pid());
-        let for_writing = flags.0 & libc::O_ACCMODE != libc::O_RDONLY;
-        answer!(reply, self.fs.open(ino(file), for_writing), () => reply.opened(HANDLE, OPENED));
+        let handle = Handle::for_flags(flags.0);
+        answer!(reply, self.served.open(ino(file), handle), keeps_cache => reply.opened(handle.into(), open_flags(handle, keeps_cache)));
     }
 
-    fn flush(&self, request: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
-        let _turn = self.crew.turn(request.pid());
-        reply.ok();
+    /// The kernel then stops asking, and still waits for the file's pages.
+    fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        reply.error(Errno::ENOSYS);
     }
 
     fn release(
         &self,
         request: &Request,
         file: INodeNo,
-        _: FileHandle,
+        handle: FileHandle,
         _: OpenFlags,
         _: Option<LockOwner>,
         _: bool,
         reply: ReplyEmpty,
     ) {
-        let _turn = self.crew.turn(request.pid());
-        self.fs.release(ino(file));
+        let (_turn, handle) = (self.crew.turn(request.pid()), Handle::from(handle));
+        self.served.release(ino(file), handle);
+        if handle == Handle::ERRAND {
+            self.writeback
+                .note_errand_released(ino(file), request.unique().0);
+        } else if handle.maps() {
+            self.writeback.note_closed(ino(file));
+        }
         reply.ok();
     }
 
@@ -353,19 +484,20 @@ impl Filesystem for Requests {
         offset: u64,
         length: u32,
         _: OpenFlags,
-        _: Option<LockOwner>,
+        direct_reader: Option<LockOwner>,
         reply: ReplyData,
     ) {
         let read = Read {
             ino: ino(file),
             offset,
             length: length as usize,
+            fills_cache: direct_reader.is_none(),
         };
         let turn = self.crew.turn_to_read(request.pid(), length);
         if turn.is_in_run {
-            self.shortcut.answer(&self.fs, read, reply)
+            self.shortcut.answer(&self.served, read, reply)
         } else {
-            read.answer(&self.fs, reply)
+            shortcut::answer_queued(&self.served, read, reply)
         }
     }
 
@@ -377,25 +509,46 @@ impl Filesystem for Requests {
         offset: u64,
         data: &[u8],
         flags: WriteFlags,
-        open_flags: OpenFlags,
+        _: OpenFlags,
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
         let _turn = self.crew.turn(request.pid());
-        let drops_privileges = flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
-        let mut written = self
-            .fs
-            .write(ino(file), offset, data.to_vec(), drops_privileges);
-        // The kernel follows other synchronous writes with an fsync, but not asynchronous direct ones.
-        if open_flags.0 & libc::O_DIRECT != 0 && open_flags.0 & libc::O_DSYNC != 0 {
-            written = written.and_then(|()| self.fs.sync_file(ino(file)));
-        }
+        let written = if flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
+            self.writeback
+                .take(ino(file), offset, data, request.unique().0)
+        } else {
+            let caller = Process::of(request, Some(false));
+            let is_unprivileged = flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
+            self.served
+                .write(ino(file), offset, data, is_unprivileged.then_some(&caller))
+        };
         answer!(reply, written, () => reply.written(data.len() as u32));
     }
 
-    fn fsync(&self, request: &Request, file: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+    fn fsync(
+        &self,
+        request: &Request,
+        file: INodeNo,
+        handle: FileHandle,
+        _: bool,
+        reply: ReplyEmpty,
+    ) {
         let _turn = self.crew.turn(request.pid());
-        answer!(reply, self.fs.sync_file(ino(file)), () => reply.ok());
+        // One commit follows all the errand's files.
+        if Handle::from(handle) == Handle::ERRAND {
+            return reply.ok();
+        }
+        answer!(reply, self.served.sync_file(ino(file)), () => reply.ok());
+    }
+
+    /// On a thread of its own, since it makes further requests.
+    fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
+        let writeback = self.writeback.clone();
+        let _ = super::spawn(
+            "syncfs",
+            move || answer!(reply, writeback.sync(), () => reply.ok()),
+        );
     }
 
     fn fsyncdir(&self, request: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
@@ -434,12 +587,15 @@ impl Filesystem for Requests {
         answer!(reply, self.fs.list(ino(directory), after, reply.remaining_capacity() / ENTRY_PLUS_BYTES), listed => {
             for fs::Listed { cookie, entry } in listed {
                 // An entry whose inode cannot be read is still listed, and fails when it is used.
-                let (ttl, attr) = match self.fs.attributes(entry.ino) {
-                    Ok(seen) => (TTL, file_attr(&seen)),
-                    Err(_) => (Duration::ZERO, file_attr(&Attributes { ino: entry.ino, mode: entry.kind, ..Default::default() })),
+                let attr = match self.fs.attributes(entry.ino) {
+                    Ok(seen) => file_attr(&self.served.with_cache(seen)),
+                    Err(_) => unknown_attr(entry.ino, entry.kind),
                 };
-                if reply.add(attr.ino, cookie, OsStr::from_bytes(&entry.name), &ttl, &attr, GENERATION) {
+                if reply.add(attr.ino, cookie, OsStr::from_bytes(&entry.name), &self.name_ttl, &attr, GENERATION) {
                     break;
+                }
+                if !matches!(&entry.name[..], b"." | b"..") {
+                    self.fs.remember(entry.ino);
                 }
             }
             reply.ok();
@@ -479,12 +635,26 @@ impl Filesystem for Requests {
         let _turn = self.crew.turn(request.pid());
         let must_exist = (flags & (libc::XATTR_CREATE | libc::XATTR_REPLACE) != 0)
             .then_some(flags & libc::XATTR_REPLACE != 0);
-        answer!(reply, self.fs.set_attribute(ino(file), name.as_bytes(), Some(value), must_exist, request), () => reply.ok());
+        let set = self.fs.set_attribute(
+            ino(file),
+            name.as_bytes(),
+            Some(value),
+            must_exist,
+            &Process::of(request, None),
+        );
+        answer!(reply, self.served.changed(ino(file), set), () => reply.ok());
     }
 
     fn removexattr(&self, request: &Request, file: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let _turn = self.crew.turn(request.pid());
-        answer!(reply, self.fs.set_attribute(ino(file), name.as_bytes(), None, Some(true), request), () => reply.ok());
+        let set = self.fs.set_attribute(
+            ino(file),
+            name.as_bytes(),
+            None,
+            Some(true),
+            &Process::of(request, None),
+        );
+        answer!(reply, self.served.changed(ino(file), set), () => reply.ok());
     }
 
     fn getxattr(
@@ -505,7 +675,10 @@ impl Filesystem for Requests {
 
     fn listxattr(&self, request: &Request, file: INodeNo, room: u32, reply: ReplyXattr) {
         let _turn = self.crew.turn(request.pid());
-        let names = self.fs.list_attributes(ino(file), request.is_root());
+        let caller = Process::of(request, None);
+        let names = self
+            .fs
+            .list_attributes(ino(file), || caller.has(Capability::Administer));
         let terminated = |names: Vec<Vec<u8>>| {
             names
                 .into_iter()
@@ -536,7 +709,8 @@ impl Filesystem for Requests {
             needs_room,
             keeps_size: mode & libc::FALLOC_FL_KEEP_SIZE != 0,
         };
-        answer!(reply, self.fs.allocate(ino(file), offset, length, how), () => reply.ok());
+        let caller = Process::of(request, None);
+        answer!(reply, self.served.allocate(ino(file), offset, length, how, &caller), () => reply.ok());
     }
 
     fn lseek(
@@ -554,7 +728,7 @@ impl Filesystem for Requests {
         } else {
             Seek::Hole
         };
-        answer!(reply, self.fs.seek(ino(file), offset as u64, what), found => reply.offset(found as i64));
+        answer!(reply, self.served.seek(ino(file), offset as u64, what), found => reply.offset(found as i64));
     }
 
     fn copy_file_range(
@@ -571,12 +745,10 @@ impl Filesystem for Requests {
         reply: ReplyWrite,
     ) {
         let _turn = self.crew.turn(request.pid());
-        // The answer is a 32-bit count.
-        let copied = self.fs.copy(
-            (ino(from), from_offset),
-            (ino(to), to_offset),
-            length.min(1 << 31),
-        );
+        let (from, to) = ((ino(from), from_offset), (ino(to), to_offset));
+        let copied = self
+            .served
+            .copy(from, to, length, &Process::of(request, None));
         answer!(reply, copied, bytes => reply.written(bytes as u32));
     }
 }

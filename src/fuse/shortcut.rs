@@ -8,25 +8,15 @@ use std::time::Instant;
 use fuser::ReplyData;
 use parking_lot::Mutex;
 
+use super::served::{Read, Served};
 use super::translate::errno;
 use crate::disk::Lane;
 use crate::error::Result;
-use crate::fs::Filesystem;
-use crate::meta::Ino;
 use crate::stripe::SLOW_READ;
 
-#[derive(Clone, Copy)]
-pub(super) struct Read {
-    pub ino: Ino,
-    pub offset: u64,
-    pub length: usize,
-}
-
-impl Read {
-    /// The ordinary way, through the disks' queues.
-    pub(super) fn answer(self, fs: &Filesystem, reply: ReplyData) {
-        send(fs.read(self.ino, self.offset, self.length), reply);
-    }
+/// The ordinary way, through the disks' queues.
+pub(super) fn answer_queued(served: &Served, read: Read, reply: ReplyData) {
+    send(served.read(read, Lane::Read), reply);
 }
 
 fn send(read: Result<bytes::Bytes>, reply: ReplyData) {
@@ -43,12 +33,12 @@ pub(super) struct Shortcut {
 }
 
 impl Shortcut {
-    pub(super) fn answer(&self, fs: &Filesystem, read: Read, reply: ReplyData) {
+    pub(super) fn answer(&self, served: &Served, read: Read, reply: ReplyData) {
         if self.is_taken.swap(true, Ordering::Acquire) {
-            return read.answer(fs, reply);
+            return answer_queued(served, read, reply);
         }
         *self.waiting.lock() = Some((read, reply, Instant::now()));
-        let outcome = fs.read_on(Lane::Caller, read.ino, read.offset, read.length);
+        let outcome = served.read(read, Lane::Caller);
         let waiting = self.waiting.lock().take();
         self.is_taken.store(false, Ordering::Release);
         if let Some((_, reply, _)) = waiting {
@@ -57,13 +47,13 @@ impl Shortcut {
     }
 
     /// Answers a read that has been waiting too long, if there is one.
-    pub(super) fn rescue(&self, fs: &Filesystem) {
+    pub(super) fn rescue(&self, served: &Served) {
         let stuck = self
             .waiting
             .lock()
             .take_if(|(.., since)| since.elapsed() > SLOW_READ);
         if let Some((read, reply, _)) = stuck {
-            read.answer(fs, reply);
+            answer_queued(served, read, reply);
         }
     }
 }

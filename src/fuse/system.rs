@@ -1,9 +1,8 @@
-//! What the system around a mount needs: the device, the helper program and the mount table.
+//! What the system around a mount needs: the device, the helper program, and unmounting.
 
 use std::ffi::OsString;
-use std::io::{self, ErrorKind};
+use std::io::ErrorKind;
 use std::os::unix::ffi::OsStringExt;
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Duration;
@@ -11,6 +10,8 @@ use std::time::Duration;
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
+use super::options::source_name;
+use super::table::{self, Device};
 use crate::error::{Context, Result, fail};
 use crate::text;
 
@@ -57,6 +58,7 @@ pub(crate) fn pool_file_of(point: &Path) -> Option<PathBuf> {
 pub(crate) fn unmount(point: &Path, is_forced: bool) -> Result<()> {
     for _ in 0..BUSY_ATTEMPTS {
         if try_unmount(point, is_forced)? {
+            super::utab::remove(point);
             return Ok(());
         }
         std::thread::sleep(BUSY_PAUSE);
@@ -98,65 +100,51 @@ fn try_unmount(point: &Path, is_forced: bool) -> Result<bool> {
     }
 }
 
-/// Detaches the mounts that a killed daemon left of this pool, or at this point.
+/// The mounts that a killed daemon left at this point, or with `None` of any pool of this name.
+fn dead_mounts(name: &str, point: Option<&Path>) -> impl Iterator<Item = PathBuf> {
+    let is_ours = move |mount: &table::Entry| {
+        let found = mount.pool_name();
+        found.is_some_and(|found| point.map_or(found == source_name(name), |it| mount.point == it))
+    };
+    // Unlike `stat`, this is never answered from the kernel's cache.
+    let is_dead = |point: &PathBuf| {
+        matches!(
+            rustix::fs::statvfs(point),
+            Err(Errno::NOTCONN | Errno::CONNABORTED)
+        )
+    };
+    table::mounts()
+        .into_iter()
+        .filter(is_ours)
+        .map(|mount| mount.point)
+        .filter(is_dead)
+}
+
+pub(crate) fn has_dead_mount(name: &str, point: &Path) -> bool {
+    dead_mounts(name, Some(point)).next().is_some()
+}
+
+/// Detaches them, and returns how many there were.
 pub(crate) fn clear_dead_mounts(name: &str, point: Option<&Path>) -> Result<usize> {
-    let table = std::fs::read("/proc/self/mounts").unwrap_or_default();
-    let mut cleared = 0;
-    for line in table.rsplit(|byte| *byte == b'\n') {
-        let fields: Vec<&[u8]> = line.split(|byte| *byte == b' ').collect();
-        let [source, path, b"fuse.regenfs", ..] = fields[..] else {
-            continue;
-        };
-        let path = unescape(path);
-        let is_ours = point.map_or(
-            source == super::options::source_name(name).as_bytes(),
-            |point| path == point,
+    dead_mounts(name, point).try_fold(0, |cleared, point| {
+        unmount(&point, true).map(|()| cleared + 1)
+    })
+}
+
+/// Only root may; others do without.
+pub(super) fn widen_readahead(device: Device) {
+    for suffix in ["", "-fuseblk"] {
+        let _ = std::fs::write(
+            format!("/sys/class/bdi/{device}{suffix}/read_ahead_kb"),
+            READAHEAD_KIB,
         );
-        // Unlike `stat`, this is never answered from the kernel's cache.
-        if is_ours
-            && matches!(
-                rustix::fs::statvfs(&path),
-                Err(Errno::NOTCONN | Errno::CONNABORTED)
-            )
-        {
-            unmount(&path, true)?;
-            cleared += 1;
-        }
-    }
-    Ok(cleared)
-}
-
-/// The mount table writes a space as `\040`.
-fn unescape(mut field: &[u8]) -> PathBuf {
-    let mut bytes = Vec::new();
-    loop {
-        field = match field {
-            [
-                b'\\',
-                a @ b'0'..=b'3',
-                b @ b'0'..=b'7',
-                c @ b'0'..=b'7',
-                rest @ ..,
-            ] => {
-                bytes.push((a - b'0') << 6 | (b - b'0') << 3 | (c - b'0'));
-                rest
-            }
-            [byte, rest @ ..] => {
-                bytes.push(*byte);
-                rest
-            }
-            [] => return OsString::from_vec(bytes).into(),
-        };
     }
 }
 
-/// Fails if the mount does not answer. Only root may widen its readahead; others do without.
-pub(super) fn widen_readahead(point: &Path) -> io::Result<()> {
-    let device = point.metadata()?.dev();
-    let (major, minor) = (rustix::fs::major(device), rustix::fs::minor(device));
-    let _ = std::fs::write(
-        format!("/sys/class/bdi/{major}:{minor}/read_ahead_kb"),
-        READAHEAD_KIB,
-    );
-    Ok(())
+/// Keeps the kernel from having our allocations wait for the writeback of our own mount. It takes
+/// `CAP_SYS_RESOURCE`, and holds for the threads that are started afterwards.
+pub(crate) fn become_io_flusher() {
+    if let Err(error) = rustix::process::configure_io_flusher_behavior(true) {
+        log::debug!("cannot become an I/O flusher: {error}");
+    }
 }

@@ -1,9 +1,9 @@
 //! Between the kernel's types and ours.
 
-use fuser::{FileAttr, FileType, INodeNo, Request, TimeOrNow};
+use fuser::{FileAttr, FileType, INodeNo, TimeOrNow};
 
 use crate::error::Error;
-use crate::fs::{Attributes, Caller, NewTime};
+use crate::fs::{Attributes, NewTime};
 use crate::meta::Ino;
 
 pub(super) const BLOCK_BYTES: u32 = 4096;
@@ -66,25 +66,20 @@ pub(super) fn no_such_entry() -> FileAttr {
     file_attr(&Attributes::default())
 }
 
+/// For a listed entry whose inode cannot be read. The kernel applies any valid attributes to the
+/// live inode, however short their life. It rejects this size, and lists the name all the same.
+pub(super) fn unknown_attr(ino: Ino, kind: u32) -> FileAttr {
+    file_attr(&Attributes {
+        ino,
+        mode: kind,
+        size: u64::MAX,
+        ..Attributes::default()
+    })
+}
+
 pub(super) fn new_time(time: TimeOrNow) -> NewTime {
     match time {
         TimeOrNow::Now => NewTime::Now,
         TimeOrNow::SpecificTime(time) => NewTime::At(time.into()),
-    }
-}
-
-impl Caller for Request {
-    fn is_root(&self) -> bool {
-        self.uid() == Some(0)
-    }
-
-    /// A request names only the primary group.
-    fn is_in_group(&self, gid: u32) -> bool {
-        let status =
-            || std::fs::read_to_string(format!("/proc/{}/status", self.pid())).unwrap_or_default();
-        let lists = |line: &str| {
-            line.starts_with("Groups:") && line.split_whitespace().any(|it| it.parse() == Ok(gid))
-        };
-        self.gid() == Some(gid) || status().lines().any(lists)
     }
 }

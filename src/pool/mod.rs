@@ -69,6 +69,18 @@ impl Pool {
         }
     }
 
+    /// Who has the pool open, if someone still does after a short wait.
+    pub(crate) fn holder(host: &Arc<dyn Host>, file: &PoolFile) -> Option<String> {
+        let deadline = host.uptime() + LOCK_PATIENCE;
+        loop {
+            let holder = Pool::try_open(host, file).ok()?.err()?;
+            if host.uptime() >= deadline {
+                return Some(holder);
+            }
+            host.sleep(RETRY_PAUSE);
+        }
+    }
+
     /// The inner error names the holder of the lock.
     fn try_open(host: &Arc<dyn Host>, file: &PoolFile) -> Result<Result<Pool, String>> {
         let paths: Vec<&Path> = file.disks.iter().map(PathBuf::as_path).collect();

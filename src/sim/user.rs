@@ -74,7 +74,7 @@ impl User {
                     bytes.resize(bytes.len().max(offset + length), 0);
                     bytes[offset..offset + length].copy_from_slice(&data);
                 });
-                fs.write(ino, offset as u64, data, false)
+                fs.write(ino, offset as u64, data)
             }
             7..=10 => fs.sync_file(ino).map(|()| {
                 if is_alive() {
@@ -135,13 +135,16 @@ impl User {
                     (Ino::ROOT, other.as_bytes()),
                     RenameMode::Replace,
                 )?;
-                replaced.into_iter().for_each(|ino| fs.forget(ino));
+                replaced.into_iter().for_each(|ino| {
+                    fs.forget(ino, 0);
+                });
                 Ok(())
             }
             _ => {
                 model.relink(name, false, None);
-                fs.remove(Ino::ROOT, name.as_bytes(), false)
-                    .map(|()| fs.forget(ino))
+                fs.remove(Ino::ROOT, name.as_bytes(), false).map(|()| {
+                    fs.forget(ino, 0);
+                })
             }
         }
     }

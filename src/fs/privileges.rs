@@ -1,0 +1,61 @@
+//! When a file loses its setuid and setgid bits. The kernel leaves that to us, and the rules are
+//! those that it applies to ext4.
+
+use super::Filesystem;
+use crate::error::Result;
+use crate::meta::{Body, Ino, Inode, keys};
+
+pub(super) const SET_ID_BITS: u32 = libc::S_ISUID | libc::S_ISGID;
+
+#[derive(Clone, Copy)]
+pub(crate) enum Capability {
+    /// `CAP_FOWNER`
+    ActAsOwner = 3,
+    /// `CAP_FSETID`
+    KeepSetId = 4,
+    /// `CAP_SYS_ADMIN`
+    Administer = 21,
+}
+
+/// Who asks. Only `uid` is cheap to answer.
+pub(crate) trait Caller {
+    fn uid(&self) -> Option<u32>;
+    fn is_in_group(&self, gid: u32) -> bool;
+    fn has(&self, capability: Capability) -> bool;
+}
+
+pub(super) fn may_keep_setgid(inode: &Inode, caller: &dyn Caller) -> bool {
+    caller.is_in_group(inode.gid) || caller.has(Capability::KeepSetId)
+}
+
+/// Setgid without group execution is no privilege, and stays for those who could have set it.
+pub(super) fn without_privileges(inode: &Inode, caller: &dyn Caller) -> u32 {
+    let is_harmless = inode.mode & (libc::S_ISGID | libc::S_IXGRP) == libc::S_ISGID;
+    match inode.body {
+        Body::Directory { .. } => inode.mode,
+        _ if is_harmless && may_keep_setgid(inode, caller) => inode.mode & !libc::S_ISUID,
+        _ => inode.mode & !SET_ID_BITS,
+    }
+}
+
+impl Filesystem {
+    /// Whether a change of owner by this caller would change the mode.
+    pub(crate) fn has_privileges_to_drop(&self, ino: Ino, caller: &dyn Caller) -> Result<bool> {
+        let inode = self.store.read(|txn| self.inode(txn, ino))?;
+        Ok(without_privileges(&inode, caller) != inode.mode)
+    }
+
+    /// Call it before a caller changes a file's contents. Returns whether the mode has changed.
+    pub(crate) fn drop_privileges(&self, ino: Ino, caller: &dyn Caller) -> Result<bool> {
+        let mode = self.store.read(|txn| self.inode(txn, ino))?.mode;
+        if mode & SET_ID_BITS == 0 || caller.has(Capability::KeepSetId) {
+            return Ok(false);
+        }
+        self.change(|_, txn| {
+            let mut inode = self.inode(txn, ino)?;
+            (inode.mode, inode.changed) = (without_privileges(&inode, caller), self.now());
+            txn.put(keys::inode(ino), &inode);
+            Ok(inode.mode != mode)
+        })
+    }
+}

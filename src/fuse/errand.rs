@@ -1,0 +1,107 @@
+//! Runs whatever must wait for our own mount in another process.
+//!
+//! The kernel waits for some answers even through SIGKILL, and gives up only when the last holder
+//! of the connection has gone. A thread of the daemon that waited so would keep the daemon, its
+//! locks and all its callers for good. An errand holds no connection, so it ends with the daemon.
+
+use std::ffi::OsString;
+use std::os::unix::process::CommandExt;
+use std::process::{Command, ExitCode, Stdio};
+
+use rustix::mount::MountFlags;
+use serde::{Deserialize, Serialize};
+
+use super::{listener, system, vestibule};
+use crate::error::{Context, Error, Result, fail};
+
+const FLAG: &str = "--errand";
+/// Unlike the arguments, the environment is closed to other users.
+const VARIABLE: &str = "REGENFS_ERRAND";
+
+#[derive(Serialize, Deserialize)]
+pub(super) enum Errand {
+    WriteBack(vestibule::Visit),
+    Unmount {
+        point: OsString,
+        is_lazy: bool,
+    },
+    Remount {
+        point: OsString,
+        flags: u32,
+    },
+    /// Calls `syncfs` on the mount that is its standard input.
+    Sync,
+    Listen(listener::Orders),
+    /// Becomes another program, which may be stored in the pool.
+    Execute(Vec<String>),
+}
+
+impl Errand {
+    pub(super) fn command(&self) -> Command {
+        // This very program, even if an upgrade has replaced its file.
+        let mut command = Command::new("/proc/self/exe");
+        let errand = serde_json::to_string(self).expect("errands always serialize");
+        command.arg0("regenfs").arg(FLAG).env(VARIABLE, errand);
+        command.current_dir("/").stdin(Stdio::null());
+        command
+    }
+
+    pub(super) fn run(&self) -> Result<()> {
+        wait_for(&mut self.command())
+    }
+
+    fn carry_out(self) -> Result<()> {
+        match self {
+            Errand::WriteBack(visit) => visit.make(),
+            Errand::Unmount { point, is_lazy } => system::unmount(point.as_ref(), is_lazy),
+            Errand::Remount { point, flags } => {
+                rustix::mount::mount_remount(point, MountFlags::from_bits_retain(flags), "")
+                    .context(|| "cannot remount")
+            }
+            Errand::Sync => std::fs::File::open("/proc/self/fd/0")
+                .and_then(|root| Ok(rustix::fs::syncfs(root)?))
+                .context(|| "cannot sync"),
+            Errand::Listen(orders) => listener::listen(&orders),
+            Errand::Execute(words) => {
+                let error = Command::new(&words[0])
+                    .args(&words[1..])
+                    .env_remove(VARIABLE)
+                    .exec();
+                Err(error).context(|| format!("cannot run {:?}", words[0]))
+            }
+        }
+    }
+}
+
+pub(super) fn wait_for(errand: &mut Command) -> Result<()> {
+    // In a group of its own, so that a second Ctrl-C does not cut a clean stop short.
+    let output = errand
+        .process_group(0)
+        .output()
+        .context(|| "cannot start a process")?;
+    match String::from_utf8_lossy(&output.stderr).trim() {
+        _ if output.status.success() => Ok(()),
+        "" => fail!("a process of the daemon's ended early ({})", output.status),
+        problem => Err(Error::Failed(problem.to_owned())),
+    }
+}
+
+/// A command for a program that the user has named.
+pub(crate) fn outside_command(words: &[String]) -> Command {
+    let mut command = Errand::Execute(words.to_vec()).command();
+    command.current_dir(".");
+    command
+}
+
+/// `None` unless this process was started as an errand.
+pub(crate) fn run_errand() -> Option<ExitCode> {
+    std::env::args_os().nth(1).filter(|word| word == FLAG)?;
+    let errand: Errand = serde_json::from_str(&std::env::var(VARIABLE).ok()?).ok()?;
+    Some(match errand.carry_out() {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("{error}");
+            ExitCode::FAILURE
+        }
+    })
+}

@@ -1,0 +1,327 @@
+//! The filesystem together with the kernel's cache of it, which is what users take for their files.
+
+use std::ops::Range;
+use std::sync::{Arc, OnceLock};
+
+use bytes::Bytes;
+use fuser::{INodeNo, Notifier};
+use rangemap::RangeSet;
+
+use super::cache::{Cached, Handle, KernelCache, page_bytes, page_start};
+use crate::disk::Lane;
+use crate::error::{Errno, Error, Result, fail};
+use crate::fs::{Allocation, Attributes, Caller, Capability, Change, Filesystem, Seek};
+use crate::meta::Ino;
+
+/// The most that Linux moves in one call, which even a 32-bit caller can be told.
+const MAX_COPY_BYTES: u64 = 0x7fff_f000;
+
+pub(super) struct Served {
+    pub fs: Arc<Filesystem>,
+    pub cache: KernelCache,
+    pub notifier: OnceLock<Notifier>,
+    /// Whether the pool is mounted with `sync`.
+    pub is_synchronous: bool,
+}
+
+impl Served {
+    /// Without a range of pages this waits for nothing.
+    fn expire_attributes(&self, ino: Ino) {
+        let _ = self
+            .notifier
+            .get()
+            .map(|it| it.inval_inode(INodeNo(ino.0), -1, 0));
+    }
+
+    /// Counts the pages that may be dirty, since `tar` takes a file with no blocks for one hole.
+    pub(super) fn with_cache(&self, mut seen: Attributes) -> Attributes {
+        let bytes = |file: &Cached| file.unseen_data().map(|it| it.end - it.start).sum::<u64>();
+        if seen.stored_bytes < seen.size {
+            seen.stored_bytes = seen
+                .size
+                .min(seen.stored_bytes + self.cache.look(seen.ino, bytes));
+        }
+        seen
+    }
+
+    /// Returns whether the kernel may keep the pages that it has.
+    pub(super) fn open(&self, ino: Ino, handle: Handle) -> Result<bool> {
+        self.fs.open(ino, handle.writes())?;
+        self.note_handle(ino, handle, Cached::open);
+        Ok(!self
+            .cache
+            .edit(ino, |file| std::mem::take(&mut file.is_stale)))
+    }
+
+    pub(super) fn release(&self, ino: Ino, handle: Handle) {
+        self.note_handle(ino, handle, Cached::release);
+        self.fs.release(ino);
+    }
+
+    fn note_handle(&self, ino: Ino, handle: Handle, note: fn(&mut Cached, Handle)) {
+        let changes_blocks = self.cache.edit(ino, |file| {
+            note(file, handle);
+            handle.maps() && file.has_holes()
+        });
+        if changes_blocks {
+            self.expire_attributes(ino);
+        }
+    }
+
+    pub(super) fn forget(&self, ino: Ino, count: u64) {
+        // Taken first, so that a hole which the next holder reads is not forgotten with these.
+        let before = self.cache.look(ino, |file| Some(file.clone()));
+        if self.fs.forget(ino, count)
+            && let Some(before) = before
+            && !before.has_writer()
+        {
+            self.cache
+                .edit(ino, |file| (*file == before).then(|| file.evict()));
+        }
+    }
+
+    fn check_not_refused(&self, ino: Ino, range: Range<u64>) -> Result<()> {
+        if !range.is_empty() && self.cache.look(ino, |file| file.refused.overlaps(&range)) {
+            fail!(
+                "pages that were written to inode {0} through a map could not be stored; \
+                 write them again, or delete the file (`find MOUNTPOINT -inum {0}` names it)",
+                ino.0
+            );
+        }
+        Ok(())
+    }
+
+    /// Fails while any file lacks pages that were written to it.
+    pub(super) fn check_nothing_refused(&self) -> Result<()> {
+        for ino in self.cache.files(|file| !file.refused.is_empty()) {
+            match self.fs.attributes(ino) {
+                Err(Error::Posix(Errno::STALE)) => self.cache.edit(ino, |it| it.refused.clear()),
+                Ok(Attributes { links: 0, .. }) => {}
+                _ => self.check_not_refused(ino, 0..u64::MAX)?,
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn read(&self, read: Read, lane: Lane) -> Result<Bytes> {
+        let Read { ino, offset, .. } = read;
+        self.check_not_refused(ino, offset..offset + read.length as u64)?;
+        let bytes = self.fs.read_on(lane, ino, offset, read.length)?;
+        let pages = bytes
+            .chunks(page_bytes() as usize)
+            .take_while(|_| read.fills_cache);
+        let blank: RangeSet<u64> = (offset..)
+            .step_by(page_bytes() as usize)
+            .zip(pages)
+            .filter(|(_, page)| is_blank(page))
+            .map(|(at, _)| at..at + page_bytes())
+            .collect();
+        // Zeros that are stored are data already.
+        let has_hole = |pages: &Range<u64>| {
+            let end = pages.end.min(offset + bytes.len() as u64);
+            !self.fs.is_data(ino, pages.start..end).unwrap_or(false)
+        };
+        self.note_holes(ino, blank.into_iter().filter(has_hole));
+        Ok(bytes)
+    }
+
+    fn note_holes(&self, ino: Ino, holes: impl IntoIterator<Item = Range<u64>>) {
+        for pages in holes {
+            if self.cache.edit(ino, |file| {
+                file.add_hole(pages);
+                file.may_be_dirty()
+            }) {
+                self.expire_attributes(ino);
+            }
+        }
+    }
+
+    /// While a file may have dirty pages, each page is data or a hole as a whole.
+    pub(super) fn seek(&self, ino: Ino, offset: u64, what: Seek) -> Result<u64> {
+        // Read first: a page leaves this set only after the filesystem has it.
+        let (may_be_dirty, unseen): (bool, RangeSet<u64>) = self.cache.look(ino, |file| {
+            (file.may_be_dirty(), file.unseen_data().collect())
+        });
+        if !may_be_dirty && unseen.is_empty() {
+            return self.fs.seek(ino, offset, what);
+        }
+        let size = self.fs.attributes(ino)?.size;
+        let next_data = |from: u64| -> Result<Option<u64>> {
+            let stored = match self.fs.seek(ino, page_start(from), Seek::Data) {
+                Err(Error::Posix(Errno::NXIO)) => None,
+                found => Some(page_start(found?)),
+            };
+            let cached = unseen.overlapping(from..size).next().map(|it| it.start);
+            Ok(stored
+                .into_iter()
+                .chain(cached)
+                .min()
+                .map(|at| at.max(from)))
+        };
+        if offset >= size {
+            return Err(Errno::NXIO.into());
+        }
+        if what == Seek::Data {
+            return Ok(next_data(offset)?.ok_or(Errno::NXIO)?);
+        }
+        let mut at = offset;
+        while at < size && next_data(at)? == Some(at) {
+            let stored = self.fs.seek(ino, at, Seek::Hole)?.max(at + 1);
+            at = unseen
+                .get(&at)
+                .map_or(stored, |it| stored.max(it.end))
+                .next_multiple_of(page_bytes());
+        }
+        Ok(at.min(size))
+    }
+
+    fn drop_privileges(&self, ino: Ino, caller: &dyn Caller) -> Result<()> {
+        if self.fs.drop_privileges(ino, caller)? {
+            self.expire_attributes(ino);
+        }
+        Ok(())
+    }
+
+    /// `unprivileged` is the caller, unless it may keep setuid bits. The kernel follows a
+    /// synchronous write with an fsync.
+    pub(super) fn write(
+        &self,
+        ino: Ino,
+        offset: u64,
+        data: &[u8],
+        unprivileged: Option<&dyn Caller>,
+    ) -> Result<()> {
+        unprivileged.map_or(Ok(()), |caller| self.drop_privileges(ino, caller))?;
+        self.fs.write(ino, offset, data.to_vec())?;
+        self.cache
+            .edit(ino, |file| file.replace(offset..offset + data.len() as u64));
+        Ok(())
+    }
+
+    /// Takes pages that were written through a map, or else remembers that they are lost.
+    pub(super) fn write_back(&self, ino: Ino, offset: u64, data: &[u8]) -> Result<()> {
+        let (taken, range) = (
+            self.fs.write_back(ino, offset, data.to_vec()),
+            offset..offset + data.len() as u64,
+        );
+        let is_news = self.cache.edit(ino, |file| {
+            let was_whole = file.refused.is_empty();
+            file.replace(range.clone());
+            file.refused
+                .extend((taken.is_err() && !range.is_empty()).then_some(range));
+            was_whole
+        });
+        taken.inspect_err(|error| {
+            if is_news {
+                log::error!(
+                    "pages that were written to inode {} through a map are lost: {error}",
+                    ino.0
+                );
+            }
+        })
+    }
+
+    pub(super) fn sync_file(&self, ino: Ino) -> Result<()> {
+        self.fs.sync_file(ino)?;
+        self.check_not_refused(ino, 0..u64::MAX)
+    }
+
+    /// Follows a change that the kernel would not follow with an fsync.
+    pub(super) fn changed<T>(&self, ino: Ino, outcome: Result<T>) -> Result<T> {
+        let is_synchronous = self.is_synchronous || self.cache.look(ino, Cached::is_synchronous);
+        let outcome = outcome.and_then(|value| match is_synchronous {
+            true => self.fs.sync_file(ino).map(|()| value),
+            false => Ok(value),
+        });
+        // The kernel takes a call that failed to have changed nothing.
+        if outcome
+            .as_ref()
+            .is_err_and(|error| !matches!(error, Error::Posix(_)))
+        {
+            self.cache.edit(ino, |file| file.is_stale = true);
+            self.expire_attributes(ino);
+        }
+        outcome
+    }
+
+    pub(super) fn set_attributes(&self, ino: Ino, change: &Change) -> Result<Attributes> {
+        let set = self.fs.set_attributes(ino, change).inspect(|_| {
+            if let Some(size) = change.size {
+                self.cache.edit(ino, |file| file.replace(size..u64::MAX));
+            }
+        });
+        self.changed(ino, set).map(|seen| self.with_cache(seen))
+    }
+
+    /// The kernel asks to change nothing for `chown(-1, -1)`, with no check of the caller, and also
+    /// before a write to a privileged file. The write itself then drops what it must.
+    pub(super) fn set_no_attribute(&self, ino: Ino, caller: &dyn Caller) -> Result<Attributes> {
+        let may_be_write = self.cache.look(ino, Cached::has_writer);
+        let seen = self.fs.attributes(ino)?;
+        let is_owner = caller.uid() == Some(seen.uid) || caller.has(Capability::ActAsOwner);
+        let drops = is_owner && !(may_be_write && caller.has(Capability::KeepSetId));
+        if !is_owner && !may_be_write && self.fs.has_privileges_to_drop(ino, caller)? {
+            return Err(Errno::PERM.into());
+        }
+        let change = Change {
+            drops_privileges_of: drops.then_some(caller),
+            ..Change::default()
+        };
+        self.set_attributes(ino, &change)
+    }
+
+    pub(super) fn allocate(
+        &self,
+        ino: Ino,
+        offset: u64,
+        length: u64,
+        how: Allocation,
+        caller: &dyn Caller,
+    ) -> Result<()> {
+        self.drop_privileges(ino, caller)?;
+        let allocated = self.fs.allocate(ino, offset, length, how);
+        if allocated.is_ok() && how.zeroes {
+            self.cache
+                .edit(ino, |file| file.replace(offset..offset + length));
+            // The kernel keeps a page that a hole covers in part, and it may have no data left.
+            let edges = [offset, offset + length]
+                .into_iter()
+                .filter(|at| page_start(*at) != *at);
+            self.note_holes(ino, edges.map(page_start).map(|at| at..at + page_bytes()));
+        }
+        self.changed(ino, allocated)
+    }
+
+    /// The kernel has written back both ranges, and drops its pages of the second afterwards.
+    pub(super) fn copy(
+        &self,
+        from: (Ino, u64),
+        to: (Ino, u64),
+        length: u64,
+        caller: &dyn Caller,
+    ) -> Result<u64> {
+        let length = length.min(MAX_COPY_BYTES);
+        self.check_not_refused(from.0, from.1..from.1 + length)?;
+        self.drop_privileges(to.0, caller)?;
+        let copied = self.fs.copy(from, to, length);
+        if let Ok(bytes) = copied {
+            self.cache
+                .edit(to.0, |file| file.replace(to.1..to.1 + bytes));
+        }
+        self.changed(to.0, copied)
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Read {
+    pub ino: Ino,
+    pub offset: u64,
+    pub length: usize,
+    /// False for direct I/O.
+    pub fills_cache: bool,
+}
+
+fn is_blank(page: &[u8]) -> bool {
+    page.chunks(64)
+        .all(|part| part.iter().fold(0, |any, byte| any | byte) == 0)
+}

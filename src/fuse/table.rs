@@ -1,0 +1,123 @@
+//! The kernel's table of mounts, and ways to look at a path without asking its filesystem.
+
+use std::ffi::OsString;
+use std::io;
+use std::os::unix::ffi::OsStringExt;
+use std::path::{Component, Path, PathBuf};
+
+use rustix::fs::{AtFlags, CWD, StatxFlags};
+use serde::{Deserialize, Serialize};
+
+/// As many as the kernel follows.
+const MAX_LINKS: usize = 40;
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) struct Device {
+    pub major: u32,
+    pub minor: u32,
+}
+
+impl std::fmt::Display for Device {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(out, "{}:{}", self.major, self.minor)
+    }
+}
+
+pub(super) struct Entry {
+    pub device: Device,
+    pub point: PathBuf,
+    kind: OsString,
+    source: OsString,
+}
+
+impl Entry {
+    /// The name of the pool that is mounted here, if it is one.
+    pub(super) fn pool_name(&self) -> Option<String> {
+        match self.kind.to_str()? {
+            "fuse.regenfs" => Some(self.source.to_string_lossy().into_owned()),
+            "fuseblk.regenfs" => super::block::pool_name(self.device),
+            _ => None,
+        }
+    }
+}
+
+/// The latest first.
+pub(super) fn mounts() -> Vec<Entry> {
+    let table = std::fs::read("/proc/self/mountinfo").unwrap_or_default();
+    table
+        .rsplit(|byte| *byte == b'\n')
+        .filter_map(parse)
+        .collect()
+}
+
+fn parse(line: &[u8]) -> Option<Entry> {
+    let fields: Vec<&[u8]> = line.split(|byte| *byte == b' ').collect();
+    let (major, minor) = str::from_utf8(fields.get(2)?).ok()?.split_once(':')?;
+    let dash = fields.iter().position(|field| *field == b"-")?;
+    Some(Entry {
+        device: Device {
+            major: major.parse().ok()?,
+            minor: minor.parse().ok()?,
+        },
+        point: unescape(fields.get(4)?).into(),
+        kind: unescape(fields.get(dash + 1)?),
+        source: unescape(fields.get(dash + 2)?),
+    })
+}
+
+/// The table writes a space as `\040`.
+fn unescape(mut field: &[u8]) -> OsString {
+    let mut bytes = Vec::new();
+    loop {
+        field = match field {
+            [
+                b'\\',
+                a @ b'0'..=b'3',
+                b @ b'0'..=b'7',
+                c @ b'0'..=b'7',
+                rest @ ..,
+            ] => {
+                bytes.push((a - b'0') << 6 | (b - b'0') << 3 | (c - b'0'));
+                rest
+            }
+            [byte, rest @ ..] => {
+                bytes.push(*byte);
+                rest
+            }
+            [] => return OsString::from_vec(bytes),
+        };
+    }
+}
+
+/// The device and inode number of a path, from the kernel's cache.
+pub(super) fn identity(path: &Path, follows_link: bool) -> io::Result<(Device, u64)> {
+    let mut flags = AtFlags::STATX_DONT_SYNC;
+    flags.set(AtFlags::SYMLINK_NOFOLLOW, !follows_link);
+    let seen = rustix::fs::statx(CWD, path, flags, StatxFlags::INO)?;
+    let device = Device {
+        major: seen.stx_dev_major,
+        minor: seen.stx_dev_minor,
+    };
+    Ok((device, seen.stx_ino))
+}
+
+/// Whether an absolute path leads onto a device at any point. It stops at the threshold.
+pub(super) fn leads_onto(path: &Path, device: Device) -> bool {
+    let (mut reached, mut rest, mut links) = (PathBuf::new(), path.to_owned(), 0);
+    loop {
+        let mut parts = rest.components();
+        match parts.next() {
+            None => return false,
+            Some(Component::ParentDir) => drop(reached.pop()),
+            Some(part) => reached.push(part),
+        }
+        rest = parts.as_path().to_owned();
+        if identity(&reached, false).is_ok_and(|(found, _)| found == device) {
+            return true;
+        }
+        if let Some(target) = reached.read_link().ok().filter(|_| links < MAX_LINKS) {
+            reached.pop();
+            (rest, links) = (target.join(rest), links + 1);
+        }
+    }
+}
