@@ -43,6 +43,14 @@ pub(crate) struct Change<'a> {
     pub drops_privileges_of: Option<&'a dyn Caller>,
 }
 
+impl Change<'_> {
+    /// A change of nothing stands for one of the owner or the contents.
+    fn drops_capabilities(&self) -> bool {
+        let is_harmless = self.mode.is_some() || self.accessed.or(self.modified).is_some();
+        self.size.is_some() || self.uid.or(self.gid).is_some() || !is_harmless
+    }
+}
+
 impl Files {
     /// The record as buffered writes have changed it.
     pub(super) fn attributes(&self, ino: Ino, inode: &Inode) -> Attributes {
@@ -95,7 +103,7 @@ impl Filesystem {
                 extents::punch(txn, ino, extents::map_of(&mut inode)?, &(size..u64::MAX))?;
                 (inode.size, inode.modified) = (size, now);
             }
-            if !is_directory && (change.size.is_some() || change.uid.or(change.gid).is_some()) {
+            if !is_directory && change.drops_capabilities() {
                 self.drop_capabilities(txn, ino, &mut inode)?;
             }
             if let Some(caller) = change.drops_privileges_of {

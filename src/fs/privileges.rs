@@ -15,6 +15,8 @@ pub(crate) enum Capability {
     KeepSetId = 4,
     /// `CAP_SYS_ADMIN`
     Administer = 21,
+    /// `CAP_SETFCAP`
+    SetCapabilities = 31,
 }
 
 /// Who asks. Only `uid` is cheap to answer.

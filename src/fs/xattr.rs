@@ -2,7 +2,7 @@
 
 use super::Filesystem;
 use super::acl::{self, Acl};
-use super::privileges::{Caller, may_keep_setgid};
+use super::privileges::{Caller, Capability, SET_ID_BITS, may_keep_setgid};
 use crate::error::{Errno, Result};
 use crate::meta::{Body, Ino, Inode, Txn, keys};
 
@@ -126,6 +126,12 @@ impl Filesystem {
         }
         self.change(|_, txn| {
             let mut inode = self.inode(txn, ino)?;
+            // The kernel asks for this ahead of a change that the caller may yet be refused.
+            let is_premature =
+                name == CAPABILITIES && value.is_none() && inode.mode & SET_ID_BITS != 0;
+            if is_premature && !caller.has(Capability::SetCapabilities) {
+                return Ok(());
+            }
             let is_list = name == acl::ACCESS || name == acl::DEFAULT;
             match (must_exist, get(txn, ino, &inode, name)?) {
                 (Some(true), None) if !is_list => return Err(Errno::NODATA.into()),

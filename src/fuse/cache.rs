@@ -112,7 +112,7 @@ impl Cached {
 
     pub(super) fn add_hole(&mut self, pages: Range<u64>) {
         self.holes.insert(pages);
-self.hole_reads += 1;
+        self.hole_reads += 1;
         if self.holes.len() > MAX_HOLES
             && let (Some(first), Some(last)) = (self.holes.first(), self.holes.last())
         {

@@ -36,7 +36,7 @@ impl Process {
         field_in(self.status.get_or_init(read).as_ref()?, name)
     }
 
-    /// Capabilities in a user namespace of its own count for nothing here.
+    /// Capabilities in a user namespace of its own mostly count for nothing here.
     fn shares_our_users(&self) -> bool {
         let map = |process: &str| std::fs::read(format!("/proc/{process}/uid_map")).ok();
         map(&self.pid.to_string()) == map("self")
@@ -66,7 +66,9 @@ impl Caller for Process {
             .field("CapEff:")
             .and_then(|it| u64::from_str_radix(it, 16).ok())
         {
-            Some(set) => set >> capability as u8 & 1 == 1 && self.shares_our_users(),
+            Some(set) if set >> capability as u8 & 1 == 0 => false,
+            // The kernel honours this one for the files of any namespace's users.
+            Some(_) => matches!(capability, Capability::SetCapabilities) || self.shares_our_users(),
             None => self.uid == Some(0),
         }
     }

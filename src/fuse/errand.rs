@@ -6,13 +6,17 @@
 
 use std::ffi::OsString;
 use std::os::unix::process::CommandExt;
+use std::path::Path;
 use std::process::{Command, ExitCode, Stdio};
 
 use rustix::mount::MountFlags;
+use rustix::process::Signal;
 use serde::{Deserialize, Serialize};
 
+use super::table::{self, Device};
 use super::{listener, system, vestibule};
 use crate::error::{Context, Error, Result, fail};
+use crate::text;
 
 const FLAG: &str = "--errand";
 /// Unlike the arguments, the environment is closed to other users.
@@ -23,10 +27,12 @@ pub(super) enum Errand {
     WriteBack(vestibule::Visit),
     Unmount {
         point: OsString,
+        device: Device,
         is_lazy: bool,
     },
     Remount {
         point: OsString,
+        device: Device,
         flags: u32,
     },
     /// Calls `syncfs` on the mount that is its standard input.
@@ -53,8 +59,20 @@ impl Errand {
     fn carry_out(self) -> Result<()> {
         match self {
             Errand::WriteBack(visit) => visit.make(),
-            Errand::Unmount { point, is_lazy } => system::unmount(point.as_ref(), is_lazy),
-            Errand::Remount { point, flags } => {
+            Errand::Unmount {
+                point,
+                device,
+                is_lazy,
+            } => {
+                check_own(point.as_ref(), device)?;
+                system::unmount(point.as_ref(), is_lazy)
+            }
+            Errand::Remount {
+                point,
+                device,
+                flags,
+            } => {
+                check_own(point.as_ref(), device)?;
                 rustix::mount::mount_remount(point, MountFlags::from_bits_retain(flags), "")
                     .context(|| "cannot remount")
             }
@@ -71,6 +89,19 @@ impl Errand {
             }
         }
     }
+}
+
+/// The mount may have been moved, covered or replaced. It may be replaced as soon as the daemon
+/// dies, so from here on the errand dies with it.
+fn check_own(point: &Path, device: Device) -> Result<()> {
+    let _ = rustix::process::set_parent_process_death_signal(Some(Signal::KILL));
+    if !table::identity(point, false).is_ok_and(|(found, _)| found == device) {
+        fail!(
+            "the pool is no longer what is mounted on {}; `findmnt -t fuse.regenfs` shows where it is",
+            text::path(point)
+        );
+    }
+    Ok(())
 }
 
 pub(super) fn wait_for(errand: &mut Command) -> Result<()> {

@@ -80,7 +80,6 @@ impl Listener {
             return Ok(None);
         };
         let _ = child.wait();
-        log::warn!("the process that listens for `sync` has ended; starting another");
         let (new, line) = launch(errand)?;
         (*child, *end) = (
             new,
@@ -88,6 +87,7 @@ impl Listener {
                 .try_clone()
                 .context(|| "cannot keep a socket")?,
         );
+        log::warn!("the process that hears `sync` had ended, and a new one listens again");
         Ok(Some(line))
     }
 

@@ -142,6 +142,7 @@ impl Mount {
     pub(crate) fn try_make_writable(&self) {
         let remount = || Errand::Remount {
             point: self.point.clone().into(),
+            device: self.device,
             flags: self.writable_flags.bits(),
         };
         if self.is_read_only() && rustix::process::geteuid().is_root() && remount().run().is_ok() {
@@ -174,7 +175,12 @@ impl Mount {
     /// With `is_lazy` it is detached even while it is in use.
     pub(crate) fn unmount(&self, is_lazy: bool) -> Result<()> {
         let point = self.point.clone().into();
-        Errand::Unmount { point, is_lazy }.run()
+        Errand::Unmount {
+            point,
+            device: self.device,
+            is_lazy,
+        }
+        .run()
     }
 
     /// Call it after the last commit.
