@@ -8,11 +8,11 @@ use rustix::mount::UnmountFlags;
 use tempfile::TempDir;
 
 use crate::common::harness::lab::Lab;
-use crate::common::harness::{Pool, shell};
+use crate::common::harness::{BINARY, Pool, shell};
 use crate::report::OURS;
 use crate::stores::{DEVICE_MIB, DISKS, Disks, Store, require_loop_devices};
 
-pub const NAMES: [&str; 4] = ["bare", "mergerfs", "btrfs", OURS];
+pub const NAMES: [&str; 5] = ["bare", "mergerfs", "btrfs", "baseline", OURS];
 /// The disk that is lost and replaced.
 const VICTIM: usize = 2;
 
@@ -43,7 +43,11 @@ pub fn make(name: &str, store: &Store) -> Result<Box<dyn Filesystem>, String> {
         "bare" => Box::new(store.disks(1)),
         "mergerfs" => Box::new(Mergerfs::new(store)?),
         "btrfs" => Box::new(Btrfs::new(store)?),
-        _ => Box::new(Regenfs::new(store)),
+        "baseline" => {
+            let binary = std::env::var("BASELINE").or(Err("BASELINE names no other regenfs"))?;
+            Box::new(Regenfs::new(store, binary.into()))
+        }
+        _ => Box::new(Regenfs::new(store, BINARY.into())),
     })
 }
 
@@ -195,9 +199,10 @@ struct Regenfs {
 }
 
 impl Regenfs {
-    fn new(store: &Store) -> Regenfs {
-        let disks = store.disks(DISKS);
-        let mut pool = Pool::inside(store.path()).on(words(&disks.paths), "");
+    fn new(store: &Store, binary: PathBuf) -> Regenfs {
+        let (disks, mut pool) = (store.disks(DISKS), Pool::inside(store.path()));
+        pool.binary = binary;
+        let mut pool = pool.on(words(&disks.paths), "");
         pool.mount("");
         Regenfs {
             pool,

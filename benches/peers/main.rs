@@ -2,6 +2,7 @@
 //!
 //! `cargo bench --bench peers` runs everything. Words after `--` choose among the sections, the
 //! filesystems and the kinds of work. `ROUNDS` sets the number of samples, and `TMPDIR` the disk.
+//! `BASELINE` is the full path of another build of regenfs, to be measured beside this one.
 
 #[path = "../common/mod.rs"]
 mod common;

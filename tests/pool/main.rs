@@ -1,19 +1,24 @@
 //! Whole pools, through the real binary and real mounts.
 //! The ignored tests need root or outside tools; `.ci/run` installs those and runs them.
 
+mod answers;
 mod commands;
 mod crashes;
 mod devices;
+mod durability;
 mod families;
 mod faults;
 mod filling;
 mod harness;
 mod healing;
 mod helpers;
+mod kills;
 mod losses;
+mod maps;
 mod membership;
 mod model;
 mod posix;
+mod privileges;
 mod programs;
 mod reshaping;
 mod salvage;

@@ -2,13 +2,19 @@
 
 use std::fs::{self, File};
 use std::io;
-use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use fastrand::Rng;
+use memmap2::MmapMut;
 use rustix::fs::{CWD, FallocateFlags, RenameFlags, XattrFlags};
 
+use crate::harness::lab::Lab;
+use crate::harness::users::User;
 use crate::harness::{MIB, Pool, files, scale};
+
+const GUEST: User = User::plain(1001, 2001);
 
 fn random_path(root: &Path, random: &mut Rng) -> PathBuf {
     let depth = [1, 1, 1, 2, 2, 3][random.usize(..6)];
@@ -22,15 +28,79 @@ fn random_size(random: &mut Rng) -> usize {
     random.usize(1..most)
 }
 
+/// One of the two directories, with the files that are mapped in it.
+struct Side {
+    root: PathBuf,
+    maps: Vec<(File, MmapMut)>,
+    /// The flag for direct I/O, which the plain directory may not know and does not need.
+    direct: i32,
+}
+
+/// Stores into a live map, and returns what a copy that skips holes then has.
+fn store(maps: &mut [(File, MmapMut)], random: &mut Rng, bytes: &[u8]) -> io::Result<Vec<u8>> {
+    let (file, map) = random.choice(maps).ok_or(io::ErrorKind::NotFound)?;
+    let end = map.len().min(file.metadata()?.len() as usize);
+    let part = &mut map[random.usize(..=end)..end];
+    let length = part.len().min(bytes.len());
+    part[..length].copy_from_slice(&bytes[..length]);
+    files::read_sparsely(format!("/proc/self/fd/{}", file.as_raw_fd()).as_ref())
+}
+
 /// Does the operation that the seed picks. Returns its name, and what it gave or its errno.
-fn operate(root: &Path, seed: u64) -> (&'static str, Result<Vec<u8>, Option<i32>>) {
+fn operate(
+    Side { root, maps, direct }: &mut Side,
+    seed: u64,
+) -> (&'static str, Result<Vec<u8>, Option<i32>>) {
     let random = &mut Rng::with_seed(seed);
     let (path, other) = (random_path(root, random), random_path(root, random));
     let (offset, length) = (random_size(random) as u64, random_size(random));
     let open = |path: &Path| File::options().read(true).write(true).open(path);
     let done = |outcome: io::Result<()>| outcome.map(|()| Vec::new());
     let attribute = ["user.x", "user.y"][random.usize(..2)];
-    let (name, outcome) = match random.u8(..24) {
+    let (name, outcome) = match random.u8(..34) {
+        24..=25 => (
+            "map",
+            done(open(&path).and_then(|file| {
+                if file.metadata()?.len() == 0 {
+                    file.set_len(offset)?;
+                }
+                let map = files::map(&file);
+                maps.insert(0, (file, map));
+                maps.truncate(4);
+                Ok(())
+            })),
+        ),
+        26..=28 => ("store", store(maps, random, &files::bytes(seed, length))),
+        29 => ("sparse copy", files::read_sparsely(&path)),
+        30..=31 => (
+            "direct",
+            File::options()
+                .read(true)
+                .write(true)
+                .custom_flags(*direct)
+                .open(&path)
+                .and_then(|file| {
+                    let mut bytes = files::bytes(seed, length);
+                    if random.bool() {
+                        file.write_all_at(&bytes, offset)?;
+                    }
+                    bytes.truncate(file.metadata()?.len().saturating_sub(offset / 2) as usize);
+                    file.read_exact_at(&mut bytes, offset / 2).map(|()| bytes)
+                }),
+        ),
+        32 => (
+            "chown",
+            done(std::os::unix::fs::chown(
+                &path,
+                None,
+                Some(GUEST.gid).filter(|_| random.bool()),
+            )),
+        ),
+        33 => (
+            "stat",
+            path.metadata()
+                .map(|it| format!("{:o} {} {}", it.mode(), it.uid(), it.gid()).into()),
+        ),
         0..=2 => ("create", done(File::create_new(&path).map(drop))),
         3..=4 => ("mkdir", done(fs::create_dir(&path))),
         5..=8 => (
@@ -119,7 +189,9 @@ fn operate(root: &Path, seed: u64) -> (&'static str, Result<Vec<u8>, Option<i32>
             "chmod",
             done(fs::set_permissions(
                 &path,
-                fs::Permissions::from_mode(0o700 | random.u32(..0o100)),
+                fs::Permissions::from_mode(
+                    0o700 | random.u32(..0o100) | random.u32(..0o100) | random.u32(..8) << 9,
+                ),
             )),
         ),
         22 => {
@@ -147,18 +219,27 @@ fn operate(root: &Path, seed: u64) -> (&'static str, Result<Vec<u8>, Option<i32>
     (name, outcome.map_err(|error| error.raw_os_error()))
 }
 
-fn agrees_with_a_plain_directory(seed: u64) {
-    let (mut pool, plain) = (Pool::mounted(6, ""), tempfile::tempdir().unwrap());
+fn agrees_with_a_plain_directory(seed: u64, plain: &Path, guest: Option<User>) {
+    let mut pool = Pool::mounted(6, "");
+    let mut sides = [(&*pool.mnt, libc::O_DIRECT), (plain, 0)].map(|(root, direct)| {
+        fs::set_permissions(root, fs::Permissions::from_mode(0o777)).unwrap();
+        Side {
+            root: root.to_owned(),
+            maps: Vec::new(),
+            direct,
+        }
+    });
     let (mut random, mut successes) = (Rng::with_seed(seed), 0);
     for round in 0..8 {
         let lost = random.choose_multiple(0..6, round % 3);
         pool.destroy(&lost);
-        for _ in 0..150 {
+        for _ in 0..200 {
             let operation = random.u64(..);
-            let ((name, ours), (_, theirs)) = (
-                operate(&pool.mnt, operation),
-                operate(plain.path(), operation),
-            );
+            let user = guest.filter(|_| random.bool());
+            let [(name, ours), (_, theirs)] = sides.each_mut().map(|side| match user {
+                Some(user) => user.does(|| operate(side, operation)),
+                None => operate(side, operation),
+            });
             let brief = |outcome: &Result<Vec<u8>, _>| outcome.clone().map(|bytes| bytes.len());
             assert!(
                 ours == theirs,
@@ -171,11 +252,13 @@ fn agrees_with_a_plain_directory(seed: u64) {
         if random.bool() {
             pool.ok("sync POOL");
             pool.kill();
-            pool.mount("");
-        } else {
-            pool.remount();
         }
-        files::assert_tree(&pool.mnt, &files::tree(plain.path()));
+        sides.iter_mut().for_each(|side| side.maps.clear());
+        if pool.pid.is_some() {
+            pool.unmount();
+        }
+        pool.mount("");
+        files::assert_tree(&pool.mnt, &files::tree(plain));
         match lost[..] {
             [] => drop(pool.ok("compact POOL")),
             _ => drop(pool.replace(&lost, "")),
@@ -187,5 +270,18 @@ fn agrees_with_a_plain_directory(seed: u64) {
 
 #[test]
 fn random_operations_agree_with_a_plain_directory_through_remounts_losses_and_repairs() {
-    (0..scale("REGENFS_MODEL_SEEDS", 3) as u64).for_each(agrees_with_a_plain_directory);
+    for seed in 0..scale("REGENFS_MODEL_SEEDS", 3) as u64 {
+        agrees_with_a_plain_directory(seed, tempfile::tempdir().unwrap().path(), None);
+    }
+}
+
+#[test]
+#[ignore = "needs root"]
+fn random_operations_of_root_and_an_unprivileged_user_agree_with_ext4() {
+    for seed in 0..scale("REGENFS_MODEL_SEEDS", 3) as u64 {
+        let lab = Lab::new(&[1024]);
+        let plain = lab.devices[0].point.join("plain");
+        fs::create_dir(&plain).unwrap();
+        agrees_with_a_plain_directory(seed, &plain, Some(GUEST));
+    }
 }

@@ -4,24 +4,14 @@ use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::io::{Read, Write};
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
-use std::path::Path;
+use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
 use std::time::{Duration, UNIX_EPOCH};
 
 use rustix::fs::{AtFlags, CWD, FallocateFlags, FlockOperation, SeekFrom, XattrFlags};
 use rustix::io::Errno;
 
+use crate::harness::files::open;
 use crate::harness::{MIB, Pool, files, shell, wait_until};
-
-fn open(path: &Path, flags: i32) -> File {
-    File::options()
-        .read(true)
-        .write(true)
-        .custom_flags(flags)
-        .mode(0o644)
-        .open(path)
-        .unwrap()
-}
 
 #[test]
 fn a_file_unlinked_while_open_works_and_its_space_returns_on_close_or_after_a_crash() {
@@ -97,34 +87,6 @@ fn concurrent_appends_never_overlap() {
     let log = fs::read(path).unwrap();
     assert_eq!(log.len(), 4 * 500 * 333);
     assert!(log.chunks(333).all(|record| record == [record[0]; 333]));
-}
-
-#[test]
-fn sync_takes_pages_that_were_written_through_a_map() {
-    let mut pool = Pool::mounted(3, "");
-    let file = open(&pool.mnt.join("file"), libc::O_CREAT);
-    file.set_len(MIB as u64).unwrap();
-    let (protection, fd) = (libc::PROT_READ | libc::PROT_WRITE, file.as_raw_fd());
-    // SAFETY: a new mapping of a file that nobody truncates, unmapped below and not used after.
-    let map = unsafe {
-        libc::mmap(
-            std::ptr::null_mut(),
-            MIB,
-            protection,
-            libc::MAP_SHARED,
-            fd,
-            0,
-        )
-    };
-    assert_ne!(map, libc::MAP_FAILED);
-    unsafe { std::slice::from_raw_parts_mut(map.cast::<u8>(), MIB) }
-        .copy_from_slice(&files::bytes(1, MIB));
-    drop(file);
-    pool.ok("sync POOL");
-    pool.kill();
-    unsafe { libc::munmap(map, MIB) };
-    pool.mount("");
-    assert!(fs::read(pool.mnt.join("file")).unwrap() == files::bytes(1, MIB));
 }
 
 #[test]

@@ -128,6 +128,11 @@ fn alone_an_fstab_line_mounts_a_pool_and_umount_waits_for_the_last_commit() {
           # Only a clean stop leaves no journal.
           [ -z "$(find d0 d1 d2 -path '*/journal/*')" ]
           mount $PWD/mnt; cmp plain mnt/file; umount mnt
+          for mount in "mount -t regenfs" "regenfs mount"; do
+            $mount $source $PWD/mnt; cp plain mnt/file; umount $PWD/mnt
+            [ -z "$(find d0 d1 d2 -path '*/journal/*')" ]
+            if grep "$PWD/mnt" /run/mount/utab; then false; fi
+          done
         done
         mount -t regenfs -o ro tank mnt; if touch mnt/new; then false; fi; umount mnt
         mount -t fuse.regenfs tank mnt

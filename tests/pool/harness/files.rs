@@ -5,7 +5,7 @@ use std::ffi::OsStr;
 use std::fs;
 use std::io::Write;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use super::MIB;
@@ -116,4 +116,47 @@ pub fn fill(pool: &super::Pool, large_bytes: usize) -> Tree {
     plant(&pool.mnt, large_bytes);
     pool.ok("sync POOL");
     tree(plain.path())
+}
+
+/// Opens for reading and writing, with further flags.
+pub fn open(path: &Path, flags: i32) -> fs::File {
+    let mut options = fs::File::options();
+    options
+        .read(true)
+        .write(true)
+        .custom_flags(flags)
+        .open(path)
+        .unwrap()
+}
+
+/// A shared map of the whole file. Touch nothing beyond the file's end.
+pub fn map(file: &fs::File) -> memmap2::MmapMut {
+    // SAFETY: the tests that use it look at the map and change the file in turn.
+    unsafe { memmap2::MmapMut::map_mut(file).unwrap() }
+}
+
+/// A new file of this length, all hole, that only its map keeps open.
+pub fn new_map(path: &Path, length: usize) -> memmap2::MmapMut {
+    let file = open(path, libc::O_CREAT);
+    file.set_len(length as u64).unwrap();
+    map(&file)
+}
+
+/// What a program gets that skips holes, as `cp` and `tar -S` do.
+pub fn read_sparsely(path: &Path) -> std::io::Result<Vec<u8>> {
+    use rustix::fs::{SeekFrom, seek};
+    let file = fs::File::open(path)?;
+    let seen = file.metadata()?;
+    if !seen.is_file() {
+        return Ok(Vec::new());
+    }
+    let (mut bytes, mut at) = (vec![0; seen.len() as usize], 0);
+    while let Some(start) = seek(&file, SeekFrom::Data(at))
+        .ok()
+        .filter(|_| seen.blocks() > 0)
+    {
+        at = seek(&file, SeekFrom::Hole(start))?;
+        file.read_exact_at(&mut bytes[start as usize..at as usize], start)?;
+    }
+    Ok(bytes)
 }

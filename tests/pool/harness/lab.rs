@@ -1,7 +1,7 @@
 //! Real disks: ext4 on loop devices that we make ourselves. Needs root.
 
 use std::fs;
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::time::Instant;
 
@@ -79,6 +79,7 @@ impl Lab {
             .prefix("regenfs-lab-")
             .tempdir_in(parent)
             .unwrap();
+        fs::set_permissions(folder.path(), fs::Permissions::from_mode(0o755)).unwrap();
         let mut lab = Lab {
             devices: Vec::new(),
             cgroup: None,

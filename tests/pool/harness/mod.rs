@@ -2,6 +2,7 @@
 
 pub mod files;
 pub mod lab;
+pub mod users;
 
 use std::fs;
 use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
@@ -22,6 +23,7 @@ pub struct Pool {
     pub pid: Option<i32>,
     /// Commands run inside this cgroup.
     pub cgroup: Option<PathBuf>,
+    pub binary: PathBuf,
     pub folder: tempfile::TempDir,
 }
 
@@ -84,6 +86,7 @@ impl Pool {
             mnt,
             pid: None,
             cgroup: None,
+            binary: BINARY.into(),
             folder,
         }
     }
@@ -121,13 +124,13 @@ impl Pool {
 
     /// The words of a command line, in which `POOL` stands for the pool file.
     pub fn command(&self, line: &str) -> Command {
-        let mut command = Command::new(BINARY);
+        let mut command = Command::new(&self.binary);
         if let Some(cgroup) = &self.cgroup {
             command = Command::new("sh");
             command
                 .args(["-c", "echo $$ > \"$0\"/cgroup.procs && exec \"$@\""])
                 .arg(cgroup)
-                .arg(BINARY);
+                .arg(&self.binary);
         }
         command
             .args(line.replace("POOL", "tank.toml").split_whitespace())
@@ -320,7 +323,7 @@ impl Pool {
 }
 
 /// A process whose threads have all ended has closed its files, even if nobody has reaped it.
-fn is_alive(pid: i32) -> bool {
+pub fn is_alive(pid: i32) -> bool {
     let status = fs::read_to_string(format!("/proc/{pid}/status")).unwrap_or_default();
     !(status.is_empty() || status.contains("State:\tZ") && status.contains("Threads:\t1\n"))
 }

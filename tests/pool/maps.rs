@@ -1,0 +1,178 @@
+//! Pages that were written through a map, and that only the kernel has.
+
+use std::fs::{self, File};
+use std::io::Write;
+use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
+use std::time::{Duration, UNIX_EPOCH};
+
+use rustix::fs::{FallocateFlags, SeekFrom, seek};
+use rustix::process::Signal;
+
+use crate::harness::files::{self, map, new_map, open, read_sparsely};
+use crate::harness::lab::Lab;
+use crate::harness::{MIB, Pool, shell, wait_until};
+
+#[test]
+fn programs_that_skip_holes_copy_what_was_written_through_a_map() {
+    let pool = Pool::mounted(3, "");
+    for (seed, script) in [
+        "cp mnt/file copy",
+        "cp mnt/file mnt/twin; cat mnt/twin >copy",
+        "tar -C mnt -Scf archive file; tar -xOf archive >copy",
+        "mv mnt/file copy",
+    ]
+    .into_iter()
+    .enumerate()
+    {
+        let mut expected = vec![0; 8 * MIB];
+        expected[3 * MIB..4 * MIB].copy_from_slice(&files::bytes(seed as u64, MIB));
+        let mut map = new_map(&pool.mnt.join("file"), expected.len());
+        map[3 * MIB..4 * MIB].copy_from_slice(&expected[3 * MIB..4 * MIB]);
+        shell(pool.folder.path(), &format!("{script}; rm -f mnt/*"));
+        assert!(fs::read(pool.path("copy")).unwrap() == expected, "{script}");
+    }
+}
+
+#[test]
+fn a_hole_that_was_cached_before_it_was_mapped_is_no_hole_once_it_is_written() {
+    let pool = Pool::mounted(3, "");
+    let (read, punched) = (pool.mnt.join("read"), pool.mnt.join("punched"));
+    File::create(&read).unwrap().set_len(8192).unwrap();
+    let file = File::create(&punched).unwrap();
+    file.write_all_at(b"data", 4100)
+        .and_then(|()| file.set_len(8192))
+        .unwrap();
+    for path in [&read, &punched] {
+        fs::read(path).unwrap();
+    }
+    let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+    rustix::fs::fallocate(file, punch, 4100, 4).unwrap();
+    for path in [read, punched] {
+        assert_eq!(path.metadata().unwrap().blocks(), 0);
+        let mut map = map(&open(&path, 0));
+        map[5000] = 1;
+        assert!(read_sparsely(&path).unwrap() == map[..]);
+    }
+}
+
+#[test]
+fn holes_that_were_never_read_stay_holes_while_a_file_is_mapped() {
+    let pool = Pool::mounted(3, "");
+    let path = pool.mnt.join("file");
+    new_map(&path, 64 * MIB)[0] = 1;
+    let (file, mut map) = (File::open(&path).unwrap(), map(&open(&path, 0)));
+    map[40 * MIB] = 1;
+    let data = seek(&file, SeekFrom::Data(16 * MIB as u64)).unwrap() as usize;
+    assert!((32 * MIB..=40 * MIB).contains(&data));
+    assert!(file.metadata().unwrap().blocks() * 512 < 16 * MIB as u64);
+}
+
+#[test]
+fn late_writeback_leaves_a_time_that_was_set_and_a_new_store_moves_it() {
+    let pool = Pool::mounted(3, "");
+    let long_ago = UNIX_EPOCH + Duration::from_secs(500_000_000);
+    for is_unmapped_first in [false, true] {
+        let path = pool.mnt.join(is_unmapped_first.to_string());
+        let mut pages = Some(new_map(&path, 16 * MIB));
+        pages.as_mut().unwrap().fill(1);
+        pages.take_if(|_| is_unmapped_first);
+        File::open(&path).unwrap().set_modified(long_ago).unwrap();
+        drop(pages);
+        pool.ok("sync POOL");
+        assert_eq!(path.metadata().unwrap().modified().unwrap(), long_ago);
+
+        let file = open(&path, 0);
+        let mut pages = map(&file);
+        file.set_modified(long_ago).unwrap();
+        pages[0] = 2;
+        pages.flush().unwrap();
+        assert!(file.metadata().unwrap().modified().unwrap() > long_ago);
+    }
+}
+
+#[test]
+fn sync_and_every_clean_stop_keep_mapped_pages_whatever_the_files_mode() {
+    let mut pool = Pool::mounted(3, "");
+    for (seed, way) in ["sync", "signal", "unmount"].into_iter().enumerate() {
+        let (path, expected) = (pool.mnt.join(way), files::bytes(seed as u64, 16 * MIB));
+        let set_mode = |mode| fs::set_permissions(&path, fs::Permissions::from_mode(mode)).unwrap();
+        let mut map = new_map(&path, expected.len());
+        set_mode(0);
+        map.copy_from_slice(&expected);
+        match way {
+            "sync" => {
+                pool.ok("sync POOL");
+                pool.kill();
+            }
+            "signal" => pool.signal(Signal::TERM),
+            _ => {
+                drop(map);
+                pool.unmount();
+            }
+        }
+        pool.mount("");
+        set_mode(0o600);
+        assert!(fs::read(&path).unwrap() == expected, "{way}");
+    }
+}
+
+#[test]
+fn a_file_whose_pages_were_synced_gives_its_space_back_when_it_is_deleted() {
+    let pool = Pool::mounted(3, "");
+    let mut map = new_map(&pool.mnt.join("file"), 8 * MIB);
+    map.fill(1);
+    pool.ok("sync POOL");
+    assert_eq!(fs::read_dir(&pool.mnt).unwrap().count(), 1);
+    drop(map);
+    fs::remove_file(pool.mnt.join("file")).unwrap();
+    wait_until("the space is back", || pool.status()["used_bytes"] == 0);
+}
+
+#[test]
+#[ignore = "needs root"]
+fn sync_reaches_the_pages_of_a_mount_that_was_detached() {
+    let mut pool = Pool::mounted(3, "");
+    let mut map = new_map(&pool.mnt.join("file"), MIB);
+    map.fill(1);
+    rustix::mount::unmount(&pool.mnt, rustix::mount::UnmountFlags::DETACH).unwrap();
+    pool.ok("sync POOL");
+    pool.kill();
+    pool.mount("");
+    assert!(fs::read(pool.mnt.join("file")).unwrap() == [1; MIB]);
+}
+
+#[test]
+#[ignore = "needs root"]
+fn pages_that_a_full_pool_refused_fail_every_sync_until_they_are_written_again() {
+    let lab = Lab::new(&[96; 3]);
+    let mut pool = lab.pool("");
+    pool.mount("");
+    let [mended, lost] = ["mended", "lost"].map(|name| pool.mnt.join(name));
+    let mut maps = [&mended, &lost].map(|path| new_map(path, MIB));
+    let mut filler = File::create(pool.mnt.join("filler")).unwrap();
+    for step in [MIB, 4096] {
+        while filler.write_all(&vec![1; step]).is_ok() {}
+    }
+    maps.iter_mut().for_each(|map| map.fill(1));
+    pool.refuses(1, "sync POOL", "through a map");
+    filler.set_len(0).unwrap();
+    drop(filler);
+    pool.refuses(1, "sync POOL", "through a map");
+    assert!((0..2).all(|_| maps[0].flush().is_err()));
+    assert!(
+        open(&lost, libc::O_DIRECT)
+            .read_at(&mut [0; 4096], 0)
+            .is_err()
+    );
+
+    maps[0].fill(2);
+    maps[0].flush().unwrap();
+    drop(maps);
+    pool.refuses(
+        1,
+        "unmount POOL",
+        &format!("inode {}", lost.metadata().unwrap().ino()),
+    );
+    pool.mount("");
+    assert!(fs::read(mended).unwrap() == [2; MIB]);
+}
