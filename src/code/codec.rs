@@ -9,7 +9,7 @@ use super::cache::Cache;
 use super::constraints::Constraints;
 use super::family::{Code, Layout};
 use super::task::Task;
-use super::{Cell, Minimize, Plan, Request, SpecError, Unsolvable, planner, spec};
+use super::{Cell, Minimize, Plan, Request, Unsolvable, planner};
 
 /// About how much memory one codec's cached plans may take.
 const CACHE_BYTES: usize = 32 << 20;
@@ -36,11 +36,6 @@ pub struct RepairCost {
 }
 
 impl Codec {
-    /// Parses a spec such as `rs:n=6,k=4` or `clay:n=6,k=4`. Case and spaces do not matter.
-    pub fn parse(spec: &str) -> Result<Codec, SpecError> {
-        spec::parse(spec).map(Codec::new)
-    }
-
     pub(super) fn new(code: Box<dyn Code>) -> Codec {
         Codec {
             layout: code.layout(),

@@ -70,14 +70,13 @@ mod planner;
 mod request;
 mod solver;
 mod spec;
-mod suggest;
 mod task;
 
 pub use codec::{Codec, RepairCost};
 pub use plan::{Plan, Stage};
 pub use request::{Minimize, Request, Unsolvable};
 pub use spec::SpecError;
-pub(crate) use suggest::suggestions;
+pub(crate) use spec::suggestions;
 
 /// The unit that a code works on: one of the equal parts of a shard.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]

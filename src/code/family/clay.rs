@@ -10,16 +10,15 @@
 //! The paper's decoding order is not spelled out here: it is the order in which the solver finds
 //! the blocks solvable.
 
-use super::{Code, Family, Layout, cells_per_shard, n_and_k, propose_n_and_k, rs};
+use super::{Code, Family, Layout, Params, Refusal, cells_per_shard, n_and_k, propose_n_and_k, rs};
 use crate::code::Cell;
 use crate::code::constraints::{Constraints, Variable};
 use crate::code::planner::{Offers, plain_decode};
 use crate::code::solver::Use;
-use crate::code::spec::{Params, Refusal};
 use crate::code::task::Task;
 use crate::gf::Matrix;
 
-pub(super) const FAMILY: Family = Family {
+pub(in crate::code) const FAMILY: Family = Family {
     name: "clay",
     keys: &["n", "k"],
     example: "n=6,k=4",

@@ -12,16 +12,15 @@
 
 use std::collections::BTreeSet;
 
-use super::{Code, Family, Layout, n_and_k, subsets};
+use super::{Code, Family, Layout, Params, Refusal, n_and_k, subsets};
 use crate::code::constraints::Constraints;
 use crate::code::planner::Offers;
 use crate::code::solver::Use;
-use crate::code::spec::{Params, Refusal};
 use crate::code::task::Task;
 use crate::code::{Cell, block};
 use crate::gf::{self, Matrix};
 
-pub(super) const FAMILY: Family = Family {
+pub(in crate::code) const FAMILY: Family = Family {
     name: "gsrc",
     keys: &["n", "k", "m", "a"],
     example: "n=8,k=6,m=2,a=1",

@@ -1,18 +1,24 @@
-//! What a code family supplies, and the list of families.
+//! The code families, one for each paper. They use the engine, and know nothing of the table.
 //!
-//! To add one, write a module with a [`Family`] and a [`Code`], and list it in [`FAMILIES`].
-//! Layout, data cells and constraints already give encoding and every possible repair; schemes make
-//! repairs cheaper. All but the schemes are part of the on-disk format.
+//! To add one, write a module with a [`Family`] and a [`Code`], declare it here, and give it a line
+//! in `spec/table.rs`. Layout, data cells and constraints already give encoding and every possible
+//! repair; schemes make repairs cheaper. All but the schemes are part of the on-disk format.
 
-mod clay;
-mod det;
-mod gsd;
-mod gsrc;
-mod msr;
-mod rs;
-mod tamo_barg;
+// Not declared by a macro that also fills the table, because rustfmt would then skip their files.
+pub(super) mod clay;
+pub(super) mod det;
+pub(super) mod gsd;
+pub(super) mod gsrc;
+pub(super) mod msr;
+pub(super) mod rs;
+pub(super) mod tamo_barg;
+
+mod params;
+mod shape;
+mod subsets;
 #[cfg(test)]
 mod testing;
+mod words;
 
 use std::ops::Range;
 
@@ -20,22 +26,13 @@ use super::Cell;
 use super::builder::Builder;
 use super::constraints::Constraints;
 use super::planner::Offers;
-use super::spec::{Params, Refusal};
 use super::task::Task;
 
-#[rustfmt::skip]
-pub(super) const FAMILIES: &[Family] = &[
-    clay::FAMILY,
-    det::FAMILY,
-    gsd::FAMILY,
-    gsrc::FAMILY,
-    msr::FAMILY,
-    rs::FAMILY,
-    tamo_barg::FAMILY,
-];
-
-pub(super) const MAX_SHARDS: usize = 255;
-pub(super) const MAX_CELLS_PER_SHARD: usize = 65_536;
+pub(super) use params::{Params, Refusal, number};
+pub(super) use shape::MAX_SHARDS;
+use shape::{MAX_CELLS_PER_SHARD, cells_per_shard, n_and_k, propose_n_and_k, usual_shapes};
+use subsets::subsets;
+pub(super) use words::{closest, quoted};
 
 /// How a family is named and configured in a spec.
 pub(super) struct Family {
@@ -97,55 +94,4 @@ pub(super) trait Code: Send + Sync {
     fn rotations(&self) -> usize {
         1
     }
-}
-
-/// Reads the usual `n` shards and `k` data shards, which must leave `min_parity` for parity.
-fn n_and_k(params: &Params, min_parity: usize) -> Result<(usize, usize), Refusal> {
-    let (n, k) = (params.number("n")?, params.number("k")?);
-    if n > MAX_SHARDS {
-        Err(Refusal::new(format!("n can be at most {MAX_SHARDS}")).suggest("n", MAX_SHARDS))
-    } else if k == 0 {
-        Err(Refusal::new("k must be at least 1"))
-    } else if n < k + min_parity {
-        let refusal = Refusal::new(format!("n must exceed k by at least {min_parity}"));
-        // The number of disks is usually a given, so keep it.
-        Err(refusal.suggest("k", n.saturating_sub(min_parity).max(1)))
-    } else {
-        Ok((n, k))
-    }
-}
-
-/// A narrow and a wide (n, k) with `parity` parity shards, on at most `disks` disks.
-fn usual_shapes(disks: usize, parity: usize) -> [(usize, usize); 2] {
-    [(3 * parity).max(8), (4 * parity).max(14)].map(|n| (n.min(disks), n.min(disks) - parity))
-}
-
-/// What a family proposes that has no keys but `n` and `k`.
-fn propose_n_and_k(disks: usize, parity: usize) -> Vec<String> {
-    let shapes = usual_shapes(disks, parity);
-    shapes.map(|(n, k)| format!("n={n},k={k}")).into()
-}
-
-/// The `size`-subsets of `0..n`, each ascending, ordered by their largest differing member.
-fn subsets(n: usize, size: usize) -> impl Iterator<Item = Vec<usize>> {
-    let first = (size <= n).then(|| (0..size).collect::<Vec<_>>());
-    std::iter::successors(first, move |set| {
-        let raised = (0..size).find(|&i| set[i] + 1 < *set.get(i + 1).unwrap_or(&n))?;
-        let rest = set[raised + 1..].iter().copied();
-        Some((0..raised).chain([set[raised] + 1]).chain(rest).collect())
-    })
-}
-
-/// `base` to the power `exponent`, if a shard may have that many cells.
-fn cells_per_shard(base: usize, exponent: usize) -> Result<usize, Refusal> {
-    let cells = u32::try_from(exponent)
-        .ok()
-        .and_then(|exponent| base.checked_pow(exponent));
-    cells
-        .filter(|&cells| cells <= MAX_CELLS_PER_SHARD)
-        .ok_or_else(|| {
-            Refusal::new(format!(
-                "a shard would have {base}^{exponent} cells, and the limit is {MAX_CELLS_PER_SHARD}"
-            ))
-        })
 }

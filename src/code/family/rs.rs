@@ -9,7 +9,7 @@ use crate::code::task::Task;
 use crate::code::{Cell, block};
 use crate::gf::{self, Matrix};
 
-pub(super) const FAMILY: Family = Family {
+pub(in crate::code) const FAMILY: Family = Family {
     name: "rs",
     keys: &["n", "k"],
     example: "n=6,k=4",

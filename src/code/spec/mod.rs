@@ -1,11 +1,14 @@
 //! Parses `family:key=value,...` into a code, or says why not and what would work.
 
 mod nearest;
-pub(super) mod params;
+mod suggest;
+mod table;
 
-pub(super) use params::{Params, Refusal};
+pub(crate) use suggest::suggestions;
+use table::FAMILIES;
 
-use super::family::{Code, FAMILIES, Family};
+use super::Codec;
+use super::family::{Code, Params, closest, quoted};
 
 /// Longer than any real spec, and short enough to bound all work on it.
 const MAX_SPEC_BYTES: usize = 16 << 10;
@@ -30,7 +33,15 @@ impl SpecError {
     }
 }
 
-pub(super) fn parse(spec: &str) -> Result<Box<dyn Code>, SpecError> {
+// Here, so that the engine need not know the table.
+impl Codec {
+    /// Parses a spec such as `rs:n=6,k=4` or `clay:n=6,k=4`. Case and spaces do not matter.
+    pub fn parse(spec: &str) -> Result<Codec, SpecError> {
+        parse(spec).map(Codec::new)
+    }
+}
+
+fn parse(spec: &str) -> Result<Box<dyn Code>, SpecError> {
     let head = &spec[..spec.floor_char_boundary(MAX_SPEC_BYTES)];
     let text = head
         .split_whitespace()
@@ -61,31 +72,4 @@ pub(super) fn parse(spec: &str) -> Result<Box<dyn Code>, SpecError> {
         reason,
         nearest: nearest::nearest(family, params),
     })
-}
-
-/// The code for `key=value,...`, without the cost of explaining a refusal.
-pub(super) fn build(family: &Family, params: &str) -> Option<Box<dyn Code>> {
-    (family.build)(&Params::parse(family, params).0).ok()
-}
-
-/// The choice whose name looks most like `typed`; of equals, the first.
-pub(super) fn closest<T>(
-    typed: &str,
-    choices: impl IntoIterator<Item = T>,
-    name: impl Fn(&T) -> &str,
-) -> Option<T> {
-    let likeness = |choice: &T| {
-        strsim::jaro_winkler(typed, name(choice))
-            + strsim::normalized_damerau_levenshtein(typed, name(choice))
-    };
-    choices
-        .into_iter()
-        .min_by(|a, b| likeness(b).total_cmp(&likeness(a)))
-}
-
-/// The user's words, made short and safe to print.
-pub(super) fn quoted(text: &str) -> String {
-    let shown = &text[..text.floor_char_boundary(40)];
-    let more = if shown.len() < text.len() { "..." } else { "" };
-    format!("`{}{more}`", shown.escape_debug())
 }

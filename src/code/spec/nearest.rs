@@ -3,8 +3,7 @@
 //! It knows nothing of any family's conditions. It tries candidates, ever further from what was
 //! typed and ever closer to the family's example, so what it suggests is sure to work.
 
-use super::params::{Params, number};
-use crate::code::family::Family;
+use crate::code::family::{Family, Params, number};
 
 /// How far, in single steps of any numbers, the search looks in every direction.
 const RADIUS: usize = 3;

@@ -8,16 +8,17 @@
 
 mod repair;
 
-use super::{Code, Family, Layout, MAX_CELLS_PER_SHARD, n_and_k, rs, subsets, usual_shapes};
+use super::{
+    Code, Family, Layout, MAX_CELLS_PER_SHARD, Params, Refusal, n_and_k, rs, subsets, usual_shapes,
+};
 use crate::code::Cell;
 use crate::code::constraints::Constraints;
 use crate::code::planner::Offers;
-use crate::code::spec::{Params, Refusal};
 use crate::code::task::Task;
 use crate::gf::Matrix;
 use repair::Mode;
 
-pub(super) const FAMILY: Family = Family {
+pub(in crate::code) const FAMILY: Family = Family {
     name: "det",
     keys: &["n", "k", "m"],
     example: "n=6,k=4,m=3",

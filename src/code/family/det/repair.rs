@@ -215,8 +215,7 @@ fn extensions(phi: &[u8], set: &[usize]) -> impl Iterator<Item = (u8, Vec<usize>
 mod tests {
     use super::*;
     use crate::code::Codec;
-    use crate::code::family::{det::FAMILY, testing};
-    use crate::code::spec::Params;
+    use crate::code::family::{Params, det::FAMILY, testing};
 
     /// For whole shards the planner always prefers the centralized repair, so this asks directly.
     #[test]
@@ -230,9 +229,9 @@ mod tests {
         ];
         let mut rng = fastrand::Rng::with_seed(1);
         for (params, shares) in rows {
-            let code = Determinant::new(&Params::parse(&FAMILY, params).0);
-            let code = code.ok().unwrap();
-            let codec = Codec::parse(&format!("det:{params}")).unwrap();
+            let params = Params::parse(&FAMILY, params).0;
+            let build = || Determinant::new(&params).ok().unwrap();
+            let (code, codec) = (build(), Codec::new(Box::new(build())));
             for (count, &share) in (1..).zip(shares) {
                 let mut shards: Vec<usize> = (0..code.n).collect();
                 rng.shuffle(&mut shards);

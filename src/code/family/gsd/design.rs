@@ -1,9 +1,7 @@
 //! The regular packing that a code is built on: named by `design`, or spelled out by `blocks`.
 
 use super::geometry::Field;
-use crate::code::family::MAX_SHARDS;
-use crate::code::spec::params::number;
-use crate::code::spec::{Params, Refusal, closest, quoted};
+use crate::code::family::{MAX_SHARDS, Params, Refusal, closest, number, quoted};
 
 /// Distinct blocks of one size over the points `0..points`, each of which is in equally many.
 pub(super) struct Design {

@@ -18,18 +18,17 @@ use std::sync::OnceLock;
 
 use rustc_hash::FxHashMap;
 
-use super::{Code, Family, Layout, MAX_SHARDS};
+use super::{Code, Family, Layout, MAX_SHARDS, Params, Refusal, quoted};
 use crate::code::builder::Builder;
 use crate::code::constraints::Constraints;
 use crate::code::planner::Offers;
 use crate::code::solver::Use;
-use crate::code::spec::{Params, Refusal, quoted};
 use crate::code::task::Task;
 use crate::code::{Cell, block};
 use crate::gf::{self, Matrix};
 use design::Design;
 
-pub(super) const FAMILY: Family = Family {
+pub(in crate::code) const FAMILY: Family = Family {
     name: "gsd",
     keys: &["design", "blocks", "delta", "h", "layout"],
     example: "design=fano,delta=2,h=3",

@@ -12,17 +12,19 @@ mod repair;
 
 use std::collections::BTreeSet;
 
-use super::{Code, Family, Layout, MAX_CELLS_PER_SHARD, cells_per_shard, n_and_k, usual_shapes};
+use super::{
+    Code, Family, Layout, MAX_CELLS_PER_SHARD, Params, Refusal, cells_per_shard, n_and_k,
+    usual_shapes,
+};
 use crate::code::builder::Builder;
 use crate::code::constraints::Constraints;
 use crate::code::planner::Offers;
-use crate::code::spec::{Params, Refusal};
 use crate::code::task::Task;
 use crate::code::{Cell, block};
 use crate::gf::{self, Matrix};
 use pair::Pair;
 
-pub(super) const FAMILY: Family = Family {
+pub(in crate::code) const FAMILY: Family = Family {
     name: "msr",
     keys: &["n", "k", "repair"],
     example: "n=6,k=4",

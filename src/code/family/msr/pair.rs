@@ -2,8 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use crate::code::spec::params::number;
-use crate::code::spec::{Refusal, quoted};
+use crate::code::family::{Refusal, number, quoted};
 
 /// h lost shards from d helpers.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]

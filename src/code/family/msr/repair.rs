@@ -120,8 +120,7 @@ fn solve_line(
 mod tests {
     use super::*;
     use crate::code::Codec;
-    use crate::code::family::{msr::FAMILY, testing};
-    use crate::code::spec::Params;
+    use crate::code::family::{Params, msr::FAMILY, testing};
 
     /// From h = k on, decoding sends no more than the bound, so this asks directly.
     #[test]
@@ -134,8 +133,9 @@ mod tests {
             ("n=7,k=2,repair=3/4", 10_935, 6561),
             ("n=6,k=1,repair=3/2+1/3", 2916, 2187),
         ] {
-            let code = Msr::new(&Params::parse(&FAMILY, params).0).ok().unwrap();
-            let codec = Codec::parse(&format!("msr:{params}")).unwrap();
+            let params = Params::parse(&FAMILY, params).0;
+            let build = || Msr::new(&params).ok().unwrap();
+            let (code, codec) = (build(), Codec::new(Box::new(build())));
             assert_eq!(codec.cells_per_shard(), cells);
             let pair = *code.pairs.last().unwrap();
             let mut shards: Vec<usize> = (0..code.n).collect();

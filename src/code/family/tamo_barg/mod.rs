@@ -15,16 +15,15 @@ mod trace;
 use std::collections::HashSet;
 use std::ops::Range;
 
-use super::{Code, Family, Layout, MAX_SHARDS};
+use super::{Code, Family, Layout, MAX_SHARDS, Params, Refusal};
 use crate::code::Cell;
 use crate::code::constraints::{Constraints, Variable};
 use crate::code::planner::Offers;
-use crate::code::spec::{Params, Refusal};
 use crate::code::task::Task;
 use crate::gf::Matrix;
 use symbol::{Symbol, interpolation};
 
-pub(super) const FAMILY: Family = Family {
+pub(in crate::code) const FAMILY: Family = Family {
     name: "tamo-barg",
     keys: &["racks", "disks", "r", "data-racks"],
     example: "racks=4,disks=3,r=2,data-racks=2",

@@ -2,16 +2,15 @@
 
 use std::collections::BTreeMap;
 
-use super::{closest, quoted};
-use crate::code::family::Family;
+use super::{Family, closest, quoted};
 
 /// No number in a spec is larger, so that a family can multiply a few without overflow.
 const MAX_NUMBER: usize = 9999;
 
 /// Why parameters do not work.
 pub(in crate::code) struct Refusal {
-    pub(super) reason: String,
-    pub(super) hint: Option<(&'static str, String)>,
+    pub reason: String,
+    pub hint: Option<(&'static str, String)>,
 }
 
 impl Refusal {
@@ -34,7 +33,7 @@ impl Refusal {
 /// Values by key, in lower case and without spaces. Every key is one of the family's.
 #[derive(Clone, Default)]
 pub(in crate::code) struct Params {
-    pub(super) values: BTreeMap<&'static str, String>,
+    pub values: BTreeMap<&'static str, String>,
 }
 
 impl Params {

@@ -1,7 +1,7 @@
 //! Sensible codes for a number of disks. Families propose, and this keeps what fits.
 
-use super::family::{FAMILIES, Family, MAX_SHARDS};
-use super::spec;
+use super::table::FAMILIES;
+use crate::code::family::{Code, Family, MAX_SHARDS, Params};
 
 const PER_FAMILY: usize = 3;
 /// Up to here, planning the repair of every shard in turn takes a fraction of a second.
@@ -20,7 +20,7 @@ pub(crate) fn suggestions(disks: usize, parity: usize) -> Vec<String> {
     let of_family = |family: &Family| {
         let mut specs = Vec::new();
         for params in (family.propose)(disks, parity) {
-            let Some(layout) = spec::build(family, &params).map(|code| code.layout()) else {
+            let Some(layout) = build(family, &params).map(|code| code.layout()) else {
                 continue;
             };
             if layout.shards <= disks
@@ -37,11 +37,16 @@ pub(crate) fn suggestions(disks: usize, parity: usize) -> Vec<String> {
     FAMILIES.iter().flat_map(of_family).collect()
 }
 
+/// The code for `key=value,...`, without the cost of explaining a refusal.
+fn build(family: &Family, params: &str) -> Option<Box<dyn Code>> {
+    (family.build)(&Params::parse(family, params).0).ok()
+}
+
 #[cfg(test)]
 mod tests {
     use std::collections::BTreeSet;
 
-    use super::suggestions;
+    use super::{FAMILIES, suggestions};
     use crate::code::Codec;
 
     #[test]
@@ -65,7 +70,7 @@ mod tests {
     fn every_family_has_its_turn() {
         let specs = suggestions(14, 3);
         let families: BTreeSet<_> = specs.iter().map(|spec| spec.split(':').next()).collect();
-        assert_eq!(families.len(), 7, "{specs:?}");
+        assert_eq!(families.len(), FAMILIES.len(), "{specs:?}");
     }
 
     #[test]
