@@ -55,34 +55,11 @@
 //! from, which may compute next to the disks and hand over less than it read. What is *read* and
 //! what is *sent* across domains therefore differ, and [`Minimize`] chooses which matters more.
 
-// A `spec` names a `family`, which states its `constraints`. A `request` becomes a `task`. The
-// `planner` lets the family's schemes and the general `solver` each fill a `builder`, compiles
-// those, and keeps the cheapest `plan` in the `cache`.
-mod block;
-mod builder;
-mod cache;
-mod codec;
-mod constraints;
+// Three layers, each using only those below: `spec` on top, then `family`, then `engine`.
+mod engine;
 mod family;
-
-mod plan;
-mod planner;
-mod request;
-mod solver;
 mod spec;
-mod task;
 
-pub use codec::{Codec, RepairCost};
-pub use plan::{Plan, Stage};
-pub use request::{Minimize, Request, Unsolvable};
+pub use engine::{Cell, Codec, Minimize, Plan, RepairCost, Request, Stage, Unsolvable};
 pub use spec::SpecError;
 pub(crate) use spec::suggestions;
-
-/// The unit that a code works on: one of the equal parts of a shard.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Cell {
-    /// The shard, counted from 0.
-    pub shard: usize,
-    /// The position within the shard, counted from 0.
-    pub index: usize,
-}

@@ -10,12 +10,10 @@
 //! The paper's decoding order is not spelled out here: it is the order in which the solver finds
 //! the blocks solvable.
 
-use super::{Code, Family, Layout, Params, Refusal, cells_per_shard, n_and_k, propose_n_and_k, rs};
-use crate::code::Cell;
-use crate::code::constraints::{Constraints, Variable};
-use crate::code::planner::{Offers, plain_decode};
-use crate::code::solver::Use;
-use crate::code::task::Task;
+use super::{Family, Params, Refusal, cells_per_shard, n_and_k, propose_n_and_k, rs};
+use crate::code::engine::{
+    Cell, Code, Constraints, Layout, Offers, Task, Use, Variable, plain_decode,
+};
 use crate::gf::Matrix;
 
 pub(in crate::code) const FAMILY: Family = Family {

@@ -12,12 +12,8 @@
 
 use std::collections::BTreeSet;
 
-use super::{Code, Family, Layout, Params, Refusal, n_and_k, subsets};
-use crate::code::constraints::Constraints;
-use crate::code::planner::Offers;
-use crate::code::solver::Use;
-use crate::code::task::Task;
-use crate::code::{Cell, block};
+use super::{Family, Params, Refusal, n_and_k, subsets};
+use crate::code::engine::{Cell, Code, Constraints, Layout, Offers, Task, Use, block};
 use crate::gf::{self, Matrix};
 
 pub(in crate::code) const FAMILY: Family = Family {

@@ -2,11 +2,8 @@
 //!
 //! A shard is one cell. The first k hold data, and any k rebuild the others.
 
-use super::{Code, Family, Layout, n_and_k, propose_n_and_k};
-use crate::code::constraints::Constraints;
-use crate::code::planner::Offers;
-use crate::code::task::Task;
-use crate::code::{Cell, block};
+use super::{Family, n_and_k, propose_n_and_k};
+use crate::code::engine::{Cell, Code, Constraints, Layout, Offers, Task, block};
 use crate::gf::{self, Matrix};
 
 pub(in crate::code) const FAMILY: Family = Family {

@@ -7,8 +7,8 @@ mod table;
 pub(crate) use suggest::suggestions;
 use table::FAMILIES;
 
-use super::Codec;
-use super::family::{Code, Params, closest, quoted};
+use crate::code::engine::{Code, Codec};
+use crate::code::family::{Params, closest, quoted};
 
 /// Longer than any real spec, and short enough to bound all work on it.
 const MAX_SPEC_BYTES: usize = 16 << 10;

@@ -1,7 +1,8 @@
 //! Sensible codes for a number of disks. Families propose, and this keeps what fits.
 
 use super::table::FAMILIES;
-use crate::code::family::{Code, Family, MAX_SHARDS, Params};
+use crate::code::engine::Code;
+use crate::code::family::{Family, MAX_SHARDS, Params};
 
 const PER_FAMILY: usize = 3;
 /// Up to here, planning the repair of every shard in turn takes a fraction of a second.
@@ -47,7 +48,7 @@ mod tests {
     use std::collections::BTreeSet;
 
     use super::{FAMILIES, suggestions};
-    use crate::code::Codec;
+    use crate::code::engine::Codec;
 
     #[test]
     fn every_suggestion_fits_and_there_always_is_one() {

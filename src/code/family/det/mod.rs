@@ -8,13 +8,8 @@
 
 mod repair;
 
-use super::{
-    Code, Family, Layout, MAX_CELLS_PER_SHARD, Params, Refusal, n_and_k, rs, subsets, usual_shapes,
-};
-use crate::code::Cell;
-use crate::code::constraints::Constraints;
-use crate::code::planner::Offers;
-use crate::code::task::Task;
+use super::{Family, MAX_CELLS_PER_SHARD, Params, Refusal, n_and_k, rs, subsets, usual_shapes};
+use crate::code::engine::{Cell, Code, Constraints, Layout, Offers, Task};
 use crate::gf::Matrix;
 use repair::Mode;
 

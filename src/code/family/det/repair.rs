@@ -13,9 +13,7 @@
 use rustc_hash::FxHashMap;
 
 use super::{Determinant, without};
-use crate::code::Cell;
-use crate::code::builder::Builder;
-use crate::code::plan::Value;
+use crate::code::engine::{Builder, Cell, Value};
 use crate::gf::{self, Matrix};
 
 #[derive(Clone, Copy)]
@@ -214,8 +212,8 @@ fn extensions(phi: &[u8], set: &[usize]) -> impl Iterator<Item = (u8, Vec<usize>
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::code::Codec;
-    use crate::code::family::{Params, det::FAMILY, testing};
+    use crate::code::engine::{Codec, testing};
+    use crate::code::family::{Params, det::FAMILY};
 
     /// For whole shards the planner always prefers the centralized repair, so this asks directly.
     #[test]

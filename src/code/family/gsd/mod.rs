@@ -18,13 +18,8 @@ use std::sync::OnceLock;
 
 use rustc_hash::FxHashMap;
 
-use super::{Code, Family, Layout, MAX_SHARDS, Params, Refusal, quoted};
-use crate::code::builder::Builder;
-use crate::code::constraints::Constraints;
-use crate::code::planner::Offers;
-use crate::code::solver::Use;
-use crate::code::task::Task;
-use crate::code::{Cell, block};
+use super::{Family, MAX_SHARDS, Params, Refusal, quoted};
+use crate::code::engine::{Builder, Cell, Code, Constraints, Layout, Offers, Task, Use, block};
 use crate::gf::{self, Matrix};
 use design::Design;
 

@@ -12,15 +12,8 @@ mod repair;
 
 use std::collections::BTreeSet;
 
-use super::{
-    Code, Family, Layout, MAX_CELLS_PER_SHARD, Params, Refusal, cells_per_shard, n_and_k,
-    usual_shapes,
-};
-use crate::code::builder::Builder;
-use crate::code::constraints::Constraints;
-use crate::code::planner::Offers;
-use crate::code::task::Task;
-use crate::code::{Cell, block};
+use super::{Family, MAX_CELLS_PER_SHARD, Params, Refusal, cells_per_shard, n_and_k, usual_shapes};
+use crate::code::engine::{Builder, Cell, Code, Constraints, Layout, Offers, Task, block};
 use crate::gf::{self, Matrix};
 use pair::Pair;
 

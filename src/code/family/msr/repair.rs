@@ -8,9 +8,7 @@
 
 use super::Msr;
 use super::pair::Pair;
-use crate::code::Cell;
-use crate::code::builder::Builder;
-use crate::code::plan::Value;
+use crate::code::engine::{Builder, Cell, Value};
 
 /// Sets the wanted shards from the pair's d `helpers`, h at a time. d must exceed k.
 pub(super) fn rebuild(code: &Msr, builder: &mut Builder, pair: Pair, helpers: &[usize]) {
@@ -119,8 +117,8 @@ fn solve_line(
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::code::Codec;
-    use crate::code::family::{Params, msr::FAMILY, testing};
+    use crate::code::engine::{Codec, testing};
+    use crate::code::family::{Params, msr::FAMILY};
 
     /// From h = k on, decoding sends no more than the bound, so this asks directly.
     #[test]

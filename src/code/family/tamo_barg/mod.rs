@@ -15,11 +15,8 @@ mod trace;
 use std::collections::HashSet;
 use std::ops::Range;
 
-use super::{Code, Family, Layout, MAX_SHARDS, Params, Refusal};
-use crate::code::Cell;
-use crate::code::constraints::{Constraints, Variable};
-use crate::code::planner::Offers;
-use crate::code::task::Task;
+use super::{Family, MAX_SHARDS, Params, Refusal};
+use crate::code::engine::{Cell, Code, Constraints, Layout, Offers, Task, Variable};
 use crate::gf::Matrix;
 use symbol::{Symbol, interpolation};
 

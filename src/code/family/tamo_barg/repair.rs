@@ -5,11 +5,7 @@ use std::collections::BTreeMap;
 
 use super::symbol::{Symbol, interpolation};
 use super::{TamoBarg, trace};
-use crate::code::Cell;
-use crate::code::builder::Builder;
-use crate::code::plan::Value;
-use crate::code::planner::Offers;
-use crate::code::task::Task;
+use crate::code::engine::{Builder, Cell, Offers, Task, Value};
 use crate::gf;
 
 /// A symbol's two cells.

@@ -7,9 +7,8 @@ use parking_lot::Mutex;
 
 use super::cache::Cache;
 use super::constraints::Constraints;
-use super::family::{Code, Layout};
 use super::task::Task;
-use super::{Cell, Minimize, Plan, Request, Unsolvable, planner};
+use super::{Cell, Code, Layout, Minimize, Plan, Request, Unsolvable, planner};
 
 /// About how much memory one codec's cached plans may take.
 const CACHE_BYTES: usize = 32 << 20;
@@ -36,7 +35,7 @@ pub struct RepairCost {
 }
 
 impl Codec {
-    pub(super) fn new(code: Box<dyn Code>) -> Codec {
+    pub(in crate::code) fn new(code: Box<dyn Code>) -> Codec {
         Codec {
             layout: code.layout(),
             code,

@@ -1,7 +1,6 @@
 //! What a caller asks of a code, and the normal form in which equal questions look equal.
 
-use super::Cell;
-use super::family::Layout;
+use super::{Cell, Layout};
 
 /// Which cost a plan keeps low. The other one breaks ties.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]

@@ -7,7 +7,8 @@ mod stage;
 
 use std::collections::BTreeMap;
 
-pub(super) use graph::{Graph, Site, Value};
+pub(in crate::code) use graph::Value;
+pub(super) use graph::{Graph, Site};
 use rustc_hash::FxHashMap;
 
 use program::{Program, common_len, longest_slice};
@@ -166,9 +167,9 @@ fn positions(stages: &[Stage], reads: &[Cell]) -> Vec<Vec<usize>> {
 
 #[cfg(test)]
 mod tests {
-    use crate::code::builder::Builder;
-    use crate::code::task::Task;
-    use crate::code::{Cell, Codec, Plan, Request};
+    use crate::code::engine::builder::Builder;
+    use crate::code::engine::task::Task;
+    use crate::code::engine::{Cell, Plan, Request, testing};
     use crate::gf::{self, Matrix};
 
     fn cell(shard: usize) -> Cell {
@@ -177,7 +178,7 @@ mod tests {
 
     /// Compiles `scheme` for wanted shards 0 and 1, with 7 lost and 2, 3 and 4 in one domain.
     fn compile(scheme: impl FnOnce(&mut Builder)) -> Option<Plan> {
-        let codec = Codec::parse("rs:n=8,k=4").unwrap();
+        let codec = testing::mirror(8);
         let request = Request::new([cell(0), cell(1)])
             .lost_shards([7])
             .domains(vec![0, 1, 2, 2, 2, 5, 6, 7]);

@@ -1,11 +1,10 @@
 //! A request as repair schemes and the solver see it: what is wanted, what is left, what it costs.
 
 use super::constraints::Constraints;
-use super::family::Layout;
 use super::request::Question;
-use super::{Cell, Codec, Minimize, Plan};
+use super::{Cell, Codec, Layout, Minimize, Plan};
 
-pub(super) struct Task<'a> {
+pub(in crate::code) struct Task<'a> {
     codec: &'a Codec,
     question: &'a Question,
     /// For each domain, whether it holds a wanted cell.
@@ -15,7 +14,7 @@ pub(super) struct Task<'a> {
 }
 
 impl<'a> Task<'a> {
-    pub fn new(codec: &'a Codec, question: &'a Question) -> Self {
+    pub(super) fn new(codec: &'a Codec, question: &'a Question) -> Self {
         let mut home = vec![false; codec.shards()];
         for cell in &question.wanted {
             home[question.domains[cell.shard]] = true;
@@ -106,7 +105,7 @@ impl<'a> Task<'a> {
         self.home[self.domain(shard)]
     }
 
-    /// This stripe's turn, below [`Code::rotations`](super::family::Code::rotations).
+    /// This stripe's turn, below [`Code::rotations`](super::Code::rotations).
     pub fn rotation(&self) -> usize {
         self.question.turn
     }

@@ -57,11 +57,11 @@ impl Cache {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::code::{Codec, Request};
+    use crate::code::engine::{Request, testing};
 
     #[test]
     fn stays_bounded_and_keeps_what_is_in_use() {
-        let codec = Codec::parse("rs:n=3,k=2").unwrap();
+        let codec = testing::mirror(3);
         let question = |turn| {
             Request::new([])
                 .rotation(turn)

@@ -3,13 +3,12 @@
 use std::collections::HashSet;
 
 use super::builder::Builder;
-use super::family::Code;
 use super::solver::Use;
 use super::task::Task;
-use super::{Cell, Codec, Plan, Request};
+use super::{Cell, Code, Codec, Plan, Request};
 
 /// The competing plans for one task. Only the cheapest is kept; of equals, the first.
-pub(super) struct Offers<'a> {
+pub(in crate::code) struct Offers<'a> {
     task: &'a Task<'a>,
     best: Option<Plan>,
     settled: bool,
@@ -42,7 +41,7 @@ impl<'a> Offers<'a> {
 }
 
 /// The scheme that every code has: decode from as few shards as its tolerance guarantees.
-pub(super) fn plain_decode(builder: &mut Builder) {
+pub(in crate::code) fn plain_decode(builder: &mut Builder) {
     let task = builder.task();
     let mut chosen = task.helpers();
     chosen.truncate(task.layout().shards_to_decode());

@@ -1,14 +1,46 @@
-//! Runs one scheme by itself, for the schemes that the planner would pass over for a cheaper plan.
+//! Lets unit tests do without a spec and without the planner's choice.
 
 use rustc_hash::FxHashMap;
 
-use crate::code::builder::Builder;
-use crate::code::task::Task;
-use crate::code::{Cell, Codec, Plan, Request, Stage};
+use super::{Builder, Cell, Code, Codec, Constraints, Layout, Offers, Plan, Request, Stage, Task};
+
+/// A code of plain copies, so that the engine's tests need no family.
+pub(super) fn mirror(shards: usize) -> Codec {
+    Codec::new(Box::new(Mirror { shards }))
+}
+
+struct Mirror {
+    shards: usize,
+}
+
+impl Code for Mirror {
+    fn layout(&self) -> Layout {
+        Layout {
+            spec: format!("mirror:n={}", self.shards),
+            shards: self.shards,
+            cells_per_shard: 1,
+            tolerance: self.shards - 1,
+            rack_size: None,
+        }
+    }
+
+    fn data_cells(&self) -> Vec<Cell> {
+        vec![Cell { shard: 0, index: 0 }]
+    }
+
+    fn constraints(&self, constraints: &mut Constraints) {
+        for copy in 1..self.shards {
+            let terms = [0, copy].map(|shard| (1, constraints.cell(Cell { shard, index: 0 })));
+            constraints.add_equation(terms);
+        }
+    }
+
+    fn schemes(&self, _task: &Task, _offers: &mut Offers) {}
+}
 
 /// Has `scheme` rebuild the `lost` shards of a random stripe, and checks every byte.
-/// Returns how many cells each helper sent.
-pub(super) fn rebuild(
+/// Returns how many cells each helper sent. It reaches schemes that the planner would pass over.
+pub(in crate::code) fn rebuild(
     codec: &Codec,
     lost: &[usize],
     scheme: impl FnOnce(&mut Builder),

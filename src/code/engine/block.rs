@@ -10,7 +10,7 @@ use crate::gf::Matrix;
 ///
 /// It reads from few domains, and otherwise the earliest cells. A domain with more of those than
 /// there are results sends its share of each result instead of the cells.
-pub(super) fn decode(builder: &mut Builder, checks: &Matrix, cells: &[Cell]) {
+pub(in crate::code) fn decode(builder: &mut Builder, checks: &Matrix, cells: &[Cell]) {
     let task = builder.task();
     let domain = |column: usize| task.domain(cells[column].shard);
     let is_home = |column: usize| task.is_home(cells[column].shard);

@@ -12,7 +12,7 @@ use super::task::Task;
 use super::{Cell, Plan};
 use crate::gf::Matrix;
 
-pub(super) struct Builder<'a> {
+pub(in crate::code) struct Builder<'a> {
     task: &'a Task<'a>,
     graph: Graph,
     read: FxHashMap<Cell, Value>,

@@ -13,7 +13,7 @@ use super::constraints::{Constraints, Variable};
 
 /// Whether the solver may read a cell. It never reads a lost one.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Use {
+pub(in crate::code) enum Use {
     Freely,
     /// Only where the free cells lead no further.
     IfNeeded,

@@ -11,10 +11,10 @@ use std::rc::Rc;
 use rustc_hash::FxHashMap;
 
 use super::{Use, reach};
-use crate::code::Cell;
-use crate::code::builder::Builder;
-use crate::code::constraints::{Checks, Constraints, Variable};
-use crate::code::plan::Value;
+use crate::code::engine::Cell;
+use crate::code::engine::builder::Builder;
+use crate::code::engine::constraints::{Checks, Constraints, Variable};
+use crate::code::engine::plan::Value;
 
 /// How many times dearer a read is that should be avoided.
 const RELUCTANCE: u64 = 1 << 32;

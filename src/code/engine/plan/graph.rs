@@ -1,6 +1,6 @@
 //! A plan before it is compiled: reads, and sums of earlier values, each placed at a site.
 
-use crate::code::Cell;
+use crate::code::engine::Cell;
 use crate::gf;
 
 /// A cell's worth of bytes that a plan reads or computes.
@@ -15,7 +15,7 @@ impl Value {
 
 /// Where a value comes into being. A sum in a domain uses only values of that domain.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(in crate::code) enum Site {
+pub(in crate::code::engine) enum Site {
     Domain(usize),
     Combiner,
 }
@@ -28,7 +28,7 @@ struct Node {
 }
 
 #[derive(Default)]
-pub(in crate::code) struct Graph {
+pub(in crate::code::engine) struct Graph {
     nodes: Vec<Node>,
 }
 

@@ -8,9 +8,9 @@ use std::collections::{BinaryHeap, HashMap};
 use std::mem::take;
 
 use super::reach;
-use crate::code::builder::Builder;
-use crate::code::constraints::{Constraints, Variable};
-use crate::code::plan::Value;
+use crate::code::engine::builder::Builder;
+use crate::code::engine::constraints::{Constraints, Variable};
+use crate::code::engine::plan::Value;
 use crate::gf;
 
 type Terms = Vec<(u8, Variable)>;

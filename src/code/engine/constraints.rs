@@ -7,13 +7,12 @@
 
 use std::sync::OnceLock;
 
-use super::Cell;
-use super::family::Layout;
+use super::{Cell, Layout};
 use crate::gf::{self, Matrix};
 
 /// A cell or an auxiliary. Cells come first, in their own order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(super) struct Variable(u32);
+pub(in crate::code) struct Variable(u32);
 
 impl Variable {
     pub fn number(self) -> usize {
@@ -23,7 +22,7 @@ impl Variable {
 
 /// A parity-check matrix that any number of blocks may share.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub(super) struct Checks(usize);
+pub(in crate::code) struct Checks(usize);
 
 /// `checks` times the column of `variables` is zero.
 pub(super) struct Block<'a> {
@@ -35,7 +34,7 @@ pub(super) struct Block<'a> {
     pub dimension: usize,
 }
 
-pub(super) struct Constraints {
+pub(in crate::code) struct Constraints {
     cells_per_shard: usize,
     cell_count: usize,
     variable_count: usize,
@@ -125,7 +124,7 @@ impl Constraints {
         })
     }
 
-    pub fn block(&self, block: usize) -> Block<'_> {
+    pub(super) fn block(&self, block: usize) -> Block<'_> {
         let (kind, start) = self.blocks[block];
         let (checks, rank) = &self.matrices[kind.0];
         Block {

@@ -5,7 +5,7 @@
 use super::graph::{Graph, Value};
 use super::program::{Program, common_len};
 use super::schedule::schedule;
-use crate::code::Cell;
+use crate::code::engine::Cell;
 
 /// What one domain reads, and the pieces that it hands to [`Plan::combine`](super::Plan::combine).
 /// Each piece is as long as the inputs.
