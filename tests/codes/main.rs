@@ -6,6 +6,7 @@ mod engine;
 mod gsd;
 mod gsrc;
 mod harness;
+mod layers;
 mod msr;
 mod reference;
 mod rs;
