@@ -6,17 +6,21 @@
 
 mod cli;
 pub mod code;
+mod content;
 mod daemon;
 mod disk;
 mod error;
 mod fs;
 mod fuse;
 mod gf;
+mod health;
 mod jobs;
 mod meta;
+mod owners;
 mod pool;
 #[cfg(test)]
 mod sim;
+mod space;
 mod stripe;
 mod text;
 

@@ -62,7 +62,7 @@ pub(super) fn create(args: &Create, matches: &clap::ArgMatches) -> Result<u8> {
         },
     )?;
     let status = service.handle(&Request::Status, &mut |_| true);
-    warn_of_shared_devices(service.fs.store.pool());
+    warn_of_shared_devices(&service.owners.pool);
     service.stop()?;
     let Reply::Status(status) = status? else {
         unreachable!("a status was asked for")

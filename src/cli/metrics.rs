@@ -3,7 +3,8 @@
 use std::fmt::Write;
 
 use crate::daemon::protocol::{DiskStatus, Status};
-use crate::jobs::{Health, JobStatus};
+use crate::health::Health;
+use crate::jobs::JobStatus;
 use crate::pool::DiskState;
 use crate::text::name_of;
 

@@ -74,7 +74,7 @@ fn start_daemon(args: &Mount) -> Result<u8> {
 
 /// Says what is wrong with the pool, and returns the exit code for that.
 fn report_condition(service: &Service, asked_read_only: bool) -> u8 {
-    let (store, pool) = (&service.fs.store, service.file.argument());
+    let (store, pool) = (&service.owners.store, service.file.argument());
     if let Some(loss) = store.loss() {
         log::error!(
             "metadata is lost: {loss}. The pool is mounted read-only, and files may be absent or older than \
@@ -82,7 +82,10 @@ fn report_condition(service: &Service, asked_read_only: bool) -> u8 {
         );
         return DATA_LOST;
     }
-    match (store.pool().check_writable(), store.pool().missing()) {
+    match (
+        service.owners.pool.check_writable(),
+        service.owners.pool.missing(),
+    ) {
         (Err(reason), _) if !asked_read_only => log::warn!("{reason}"),
         (_, 0) => {}
         (_, missing) => log::warn!(

@@ -5,7 +5,8 @@ use std::time::Duration;
 use super::output::{say, table};
 use super::status::health_word;
 use crate::daemon::protocol::{Check, Export, Inspection, Report};
-use crate::jobs::{Health, JobStatus, Kind};
+use crate::health::Health;
+use crate::jobs::{JobStatus, Kind};
 use crate::pool::PoolFile;
 use crate::text::{count, size};
 

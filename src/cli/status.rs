@@ -3,7 +3,8 @@
 use super::output::{coloured, say, table};
 use super::report;
 use crate::daemon::protocol::{DiskStatus, Status};
-use crate::jobs::{Health, Kind};
+use crate::health::Health;
+use crate::jobs::Kind;
 use crate::pool::{DiskState, PoolFile};
 use crate::stripe::helper::HelperStatus;
 use crate::text;

@@ -1,13 +1,17 @@
 //! Carries out requests, whether they come through the socket or from this process.
 
+use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::time::Duration;
 
 use super::Service;
+use super::inspect::inspect;
 use super::protocol::{Check, Reply, Report, Request, Work};
 use crate::error::{Error, Result, fail};
 use crate::fuse::Mount;
-use crate::jobs::{Health, JobStatus, Kind, Options, assess};
+use crate::health::Health;
+use crate::jobs::{JobStatus, Kind, Options, audit};
+use crate::meta::Ino;
 use crate::pool::resolved;
 use crate::text;
 
@@ -27,7 +31,10 @@ impl Service {
         match request {
             Request::Status => return Ok(Reply::Status(Box::new(self.status()?))),
             Request::Check => return self.check(watcher).map(Reply::Check),
-            Request::Inspect { path } => return self.inspect(path).map(Reply::Inspection),
+            Request::Inspect { path } => {
+                let _ = self.take_mapped_pages();
+                return inspect(&self.owners, self.resolve(path)?, path).map(Reply::Inspection);
+            }
             Request::Export { destination, path } => {
                 return self.export(destination, path).map(Reply::Export);
             }
@@ -43,7 +50,7 @@ impl Service {
             Request::PauseJobs { job, is_paused } => {
                 self.jobs
                     .set_paused(*job, *is_paused)
-                    .and_then(|()| self.fs.commit())?;
+                    .and_then(|()| self.owners.commits.commit())?;
             }
             Request::CancelJobs { job } => self.cancel(*job)?,
             Request::AddDisk { path, domain } => self.add_disk(path, domain.clone())?,
@@ -53,7 +60,7 @@ impl Service {
 
     pub(super) fn sync(&self) -> Result<()> {
         let taken = self.take_mapped_pages();
-        self.fs.sync().and(taken)
+        self.owners.commits.sync().and(taken)
     }
 
     pub(super) fn take_mapped_pages(&self) -> Result<()> {
@@ -73,6 +80,26 @@ impl Service {
             );
         }
         Ok(())
+    }
+
+    /// `path` starts at the pool's root, or else leads through its mount point.
+    pub(super) fn resolve(&self, path: &[u8]) -> Result<Ino> {
+        let point = self
+            .mount
+            .get()
+            .map(|mount| mount.point.as_os_str().as_bytes());
+        let inside = point
+            .and_then(|point| path.strip_prefix(point))
+            .filter(|rest| rest.starts_with(b"/"));
+        inside
+            .and_then(|inside| self.owners.tree.resolve(inside).ok())
+            .map_or_else(|| self.owners.tree.resolve(path), Ok)
+            .map_err(|error| {
+                Error::Failed(format!(
+                    "cannot find {} in the pool: {error}; give a path from its root",
+                    text::plain(path)
+                ))
+            })
     }
 
     fn unmount(&self) -> Result<()> {
@@ -104,7 +131,7 @@ impl Service {
         if cancelled.contains(&Kind::Scrub) {
             self.jobs.note_scrub()?;
         }
-        self.fs.commit()
+        self.owners.commits.commit()
     }
 
     fn run_work(
@@ -114,8 +141,8 @@ impl Service {
         waits: bool,
         watcher: Watcher,
     ) -> Result<Reply> {
-        let started = self.fs.store.pool().host.uptime();
-        self.fs.store.pool().probe(|_, _| true);
+        let started = self.owners.pool.uptime();
+        self.owners.pool.probe(|_, _| true);
         let kind = match work {
             Work::Replace {
                 pairs,
@@ -127,14 +154,14 @@ impl Service {
             Work::Remove { disk } => self.remove_disk(disk).map(|()| Kind::Remove)?,
             Work::Convert { code } => self.change_code(code).map(|()| Kind::Convert)?,
             Work::Job(kind @ (Kind::Scan | Kind::Scrub | Kind::Rebuild))
-                if self.fs.check_changeable().is_err() =>
+                if self.owners.content.check_changeable().is_err() =>
             {
                 log::warn!("the pool cannot be changed, so this only looks; see `regenfs status`");
                 options.is_quick = *kind != Kind::Scrub;
                 Kind::DryRun
             }
             Work::Job(Kind::DryRun) => Kind::DryRun,
-            Work::Job(kind) => self.fs.check_changeable().map(|()| *kind)?,
+            Work::Job(kind) => self.owners.content.check_changeable().map(|()| *kind)?,
         };
         if kind != Kind::DryRun {
             // What is still buffered is part of what the user wants dealt with.
@@ -142,14 +169,14 @@ impl Service {
         }
         let ticket = self.jobs.start(kind, options);
         if !waits {
-            return self.fs.commit().map(|()| Reply::Done);
+            return self.owners.commits.commit().map(|()| Reply::Done);
         }
         let outcome = loop {
             if let Some(outcome) = self.jobs.wait(&ticket, PROGRESS_INTERVAL) {
                 break outcome.map_err(Error::Failed)?;
             }
             if kind != Kind::DryRun {
-                self.fs.check_changeable()?;
+                self.owners.content.check_changeable()?;
             }
             if self
                 .jobs
@@ -163,9 +190,9 @@ impl Service {
             }
         };
         if kind != Kind::DryRun {
-            self.jobs.settle()?;
+            self.owners.commits.settle()?;
         }
-        let found = assess(&self.fs, outcome.lost)?;
+        let found = self.owners.examiner.assess(outcome.lost)?;
         let counts = outcome.counts;
         let has_faults =
             kind == Kind::DryRun && counts.shards_found_bad + counts.metadata_faults > 0;
@@ -179,18 +206,18 @@ impl Service {
             counts,
             damaged_files: found.damaged_files,
             damaged_file_count: found.damaged_file_count,
-            seconds: (self.fs.store.pool().host.uptime() - started).as_secs_f64(),
+            seconds: (self.owners.pool.uptime() - started).as_secs_f64(),
         }))
     }
 
     /// The metadata against itself and the index, and then against the shard files.
     fn check(&self, watcher: Watcher) -> Result<Check> {
-        let store = &self.fs.store;
+        let store = &self.owners.store;
         let mut problems: Vec<String> = store.loss().into_iter().collect();
         if problems.is_empty() && !store.verify_index()? {
             problems.push("the index differed from the disks, and was rebuilt".to_owned());
         }
-        self.fs.audit(&mut |problem| {
+        audit::check(&self.owners, &mut |problem| {
             problems.extend((problems.len() < MAX_PROBLEMS).then_some(problem))
         })?;
         let options = Options {

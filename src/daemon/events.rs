@@ -11,7 +11,7 @@ use serde_json::json;
 
 use super::Service;
 use crate::error::Result;
-use crate::jobs::Health;
+use crate::health::Health;
 use crate::pool::DiskId;
 use crate::text;
 
@@ -53,8 +53,8 @@ impl Events {
     }
 
     pub(super) fn look(&mut self, service: &Service) -> Result<()> {
-        let (store, pool) = (&service.fs.store, service.fs.store.pool());
-        let (tally, started) = (store.tally(), pool.host.uptime());
+        let (store, pool) = (&service.owners.store, &service.owners.pool);
+        let (tally, started) = (store.tally(), pool.uptime());
         let absent = tally
             .disks
             .keys()
@@ -75,7 +75,7 @@ impl Events {
             return Ok(());
         }
         let status = service.status()?;
-        let now = pool.host.uptime();
+        let now = pool.uptime();
         (self.symptoms, self.next_look) = (symptoms, now + 10 * (now - started));
         let found = &status.assessment;
         let previous = std::mem::replace(&mut self.health, found.health);

@@ -16,8 +16,9 @@ use super::Service;
 use super::protocol::{Export, LostRange};
 use crate::error::{Context, Errno, Error, Result, fail};
 use crate::fs::{Attributes, Filesystem, LostRanges};
-use crate::jobs::{Jobs, known_losses};
+use crate::jobs::Jobs;
 use crate::meta::{Extent, Ino, Time};
+use crate::owners::Owners;
 use crate::text;
 
 const READ_BYTES: u64 = 1 << 20;
@@ -26,7 +27,7 @@ const SMALLEST_READ_BYTES: u64 = 512;
 const NEW: OFlags = OFlags::NOFOLLOW.union(OFlags::CLOEXEC);
 
 struct Exporter<'a> {
-    fs: &'a Filesystem,
+    owners: &'a Owners,
     jobs: &'a Jobs,
     known_lost: LostRanges,
     destination: OwnedFd,
@@ -45,7 +46,7 @@ impl Service {
         let top = self.resolve(path)?;
         let unmapped = self.take_mapped_pages().err();
         // What cannot be flushed is read from memory.
-        let _ = self.fs.sync();
+        let _ = self.owners.commits.sync();
         let mut builder = std::fs::DirBuilder::new();
         builder
             .recursive(true)
@@ -61,22 +62,22 @@ impl Service {
             fail!("{shown} is not empty; give a new or empty directory");
         }
         let mut exporter = Exporter {
-            fs: &self.fs,
+            owners: &self.owners,
             jobs: &self.jobs,
-            known_lost: known_losses(&self.fs)?.ranges,
+            known_lost: self.owners.examiner.known_losses()?.ranges,
             destination: File::open(destination)
                 .context(|| format!("cannot open {shown}"))?
                 .into(),
             open: Vec::new(),
             linked: HashMap::new(),
             report: Export {
-                metadata_loss: self.fs.store.loss(),
+                metadata_loss: self.owners.store.loss(),
                 failures: unmapped.iter().map(Error::to_string).collect(),
                 ..Export::default()
             },
         };
-        if self.fs.attributes(top)?.mode & libc::S_IFMT == libc::S_IFDIR {
-            self.fs.walk(top, |parent, path, entry| {
+        if self.owners.fs.attributes(top)?.mode & libc::S_IFMT == libc::S_IFDIR {
+            self.owners.tree.walk(top, |parent, path, entry| {
                 exporter.visit(parent, path, &entry.name, entry.ino)
             })?;
         } else {
@@ -131,7 +132,7 @@ impl Exporter<'_> {
         if matches!(name, b"" | b"." | b"..") || name.contains(&b'/') {
             fail!("no directory can hold this name");
         }
-        let seen = self.fs.attributes(ino)?;
+        let seen = self.owners.fs.attributes(ino)?;
         let parent = self
             .open
             .last()
@@ -168,7 +169,9 @@ impl Exporter<'_> {
             }
             kind => {
                 match kind {
-                    FileType::Symlink => sys::symlinkat(self.fs.read_link(ino)?, parent, name)?,
+                    FileType::Symlink => {
+                        sys::symlinkat(self.owners.fs.read_link(ino)?, parent, name)?
+                    }
                     _ => sys::mknodat(
                         parent,
                         name,
@@ -198,11 +201,12 @@ impl Exporter<'_> {
             0o1777
         };
         for name in self
+            .owners
             .fs
             .list_attributes(seen.ino, || true)
             .unwrap_or_default()
         {
-            if let Ok(value) = self.fs.get_attribute(seen.ino, &name) {
+            if let Ok(value) = self.owners.fs.get_attribute(seen.ino, &name) {
                 let _ = sys::fsetxattr(&file, &name, &value, XattrFlags::empty());
             }
         }
@@ -212,12 +216,13 @@ impl Exporter<'_> {
 
     /// Leaves a hole for each range that is lost.
     fn copy_contents(&mut self, file: &File, path: &[u8], seen: &Attributes) -> Result<()> {
-        let (fs, mut lost) = (self.fs, Vec::new());
+        let (owners, fs, mut lost) = (self.owners, &self.owners.fs, Vec::new());
         // Opening starts readahead, and fails if some of the file's extents are lost.
         let is_open = fs.open(seen.ino, false).is_ok();
         // A pool that has stopped taking writes may still hold some in memory.
-        let (buffered, mut mapped_until) = (fs.buffered_ranges(seen.ino), 0);
-        let copied = fs
+        let (buffered, mut mapped_until) = (owners.content.buffered_ranges(seen.ino), 0);
+        let copied = owners
+            .tree
             .each_extent(seen.ino, |extent| {
                 lost.extend((!is_open).then_some(mapped_until..extent.offset));
                 self.check_running()?;

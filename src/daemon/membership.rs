@@ -7,15 +7,15 @@ use super::Service;
 use super::protocol::DiskName;
 use crate::error::{Error, Result, fail};
 use crate::pool::{Attendance, DiskId, DiskState, MAX_DISKS, Member, Quorum, Role, State};
-use crate::stripe::Layout;
+use crate::space::Layout;
 use crate::text;
 
 impl Service {
     pub(super) fn add_disk(&self, path: &Path, domain: Option<String>) -> Result<()> {
         let _alone = self.jobs.membership.lock();
-        self.fs.store.pool().probe(|_, _| true);
-        self.fs.check_changeable()?;
-        if domain.is_none() && self.fs.store.stripes.current_codec()?.rack_size().is_some() {
+        self.owners.pool.probe(|_, _| true);
+        self.owners.content.check_changeable()?;
+        if domain.is_none() && self.owners.pool.current_codec()?.rack_size().is_some() {
             return Err(Error::Usage(
                 "this pool's code works in racks; name the disk's with --domain".to_owned(),
             ));
@@ -28,7 +28,7 @@ impl Service {
 
     /// The pool file comes first, so that a crash never leaves a member that nobody looks for.
     fn adopt(&self, disks: Vec<(PathBuf, Option<String>, Option<DiskId>)>) -> Result<Vec<Member>> {
-        let pool = self.fs.store.pool();
+        let pool = &self.owners.pool;
         if pool.state().members.len() + disks.len() > MAX_DISKS {
             fail!("a pool has at most {MAX_DISKS} disks");
         }
@@ -57,7 +57,7 @@ impl Service {
         accepts_loss: bool,
     ) -> Result<()> {
         let _alone = self.jobs.membership.lock();
-        let (store, pool) = (&self.fs.store, self.fs.store.pool());
+        let (store, pool) = (&self.owners.store, &self.owners.pool);
         let disks = pool.attendance();
         let mut adoptions: Vec<(PathBuf, Option<String>, Option<DiskId>)> = Vec::new();
         for (old, new) in pairs {
@@ -138,9 +138,8 @@ impl Service {
         // After an import the missing disk's path may be one that the pool has never seen it at.
         if found.is_empty()
             && self
-                .fs
-                .store
-                .pool()
+                .owners
+                .pool
                 .refusals()
                 .iter()
                 .any(|(path, _)| *path == name.path)
@@ -173,8 +172,8 @@ impl Service {
 
     pub(super) fn remove_disk(&self, name: &DiskName) -> Result<()> {
         let _alone = self.jobs.membership.lock();
-        self.fs.check_changeable()?;
-        let (store, pool) = (&self.fs.store, self.fs.store.pool());
+        self.owners.content.check_changeable()?;
+        let (store, pool) = (&self.owners.store, &self.owners.pool);
         let disks = pool.attendance();
         let id = self.find_disk(&disks, name)?.member.id;
         let mut next = State::clone(&pool.state());
@@ -185,7 +184,7 @@ impl Service {
             next.set_role(id, Some(Role::Leaving));
         }
         let _ = self.take_mapped_pages();
-        self.fs.sync()?;
+        self.owners.commits.sync()?;
         for code in store
             .tally()
             .codes
@@ -193,7 +192,7 @@ impl Service {
             .map(|(code, _)| code)
             .chain([next.code.clone()])
         {
-            if let Some(misfit) = Layout::new(&next, &*store.stripes.codec(&code)?).misfit() {
+            if let Some(misfit) = Layout::new(&next, &*self.owners.pool.codec(&code)?).misfit() {
                 fail!(
                     "disk {id} cannot be removed: {misfit}; add a disk first, or `regenfs convert` to a narrower code"
                 );
@@ -226,10 +225,10 @@ impl Service {
 
     pub(super) fn change_code(&self, spec: &str) -> Result<()> {
         let _alone = self.jobs.membership.lock();
-        let store = &self.fs.store;
+        let store = &self.owners.store;
         store.check_writable()?;
-        let codec = store.stripes.codec(spec)?;
-        let mut next = State::clone(&store.pool().state());
+        let codec = self.owners.pool.codec(spec)?;
+        let mut next = State::clone(&self.owners.pool.state());
         next.code = codec.spec().to_owned();
         if let Some(misfit) = Layout::new(&next, &codec).misfit() {
             fail!(
@@ -237,13 +236,13 @@ impl Service {
                 next.active().count()
             );
         }
-        if store.pool().missing() > 0 {
+        if self.owners.pool.missing() > 0 {
             fail!(
                 "a disk is missing, so new stripes would be incomplete; run `regenfs status` and repair the pool first"
             );
         }
         let _ = self.take_mapped_pages();
-        self.fs.sync()?;
+        self.owners.commits.sync()?;
         self.check_fits(&next, &format!("with {}", next.code))?;
         // The metadata gets its further copies before any stripe depends on them.
         self.reconfigure(Quorum::Both, false, &|state| {
@@ -257,13 +256,13 @@ impl Service {
 
     /// Fails unless all stripes could be placed anew in a pool of this state.
     fn check_fits(&self, next: &State, change: &str) -> Result<()> {
-        let store = &self.fs.store;
-        store.pool().measure_space();
-        let (tally, mut space) = (store.tally(), store.pool().space());
+        let store = &self.owners.store;
+        self.owners.pool.measure_space();
+        let (tally, mut space) = (store.tally(), self.owners.pool.space());
         for (id, space) in &mut space {
             space.free_bytes += tally.disks.get(id).unwrap_or(&0);
         }
-        let room = Layout::new(next, &*store.stripes.codec(&next.code)?).room(&space);
+        let room = Layout::new(next, &*self.owners.pool.codec(&next.code)?).room(&space);
         let needed: u64 = tally.codes.values().sum();
         if needed > room {
             let (needed, room, short) = (

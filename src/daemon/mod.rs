@@ -20,10 +20,9 @@ use parking_lot::Mutex;
 
 use crate::disk::Host;
 use crate::error::{Context, Error, Result};
-use crate::fs::Filesystem;
 use crate::fuse::Mount;
-use crate::jobs::{Jobs, Schedule};
-use crate::meta::Store;
+use crate::jobs::{Jobs, Schedule, audit};
+use crate::owners::Owners;
 use crate::pool::{Pool, PoolFile, Quorum, State};
 use crate::stripe::helper::Helper;
 use crate::text;
@@ -48,7 +47,7 @@ pub(crate) struct Mode {
 
 pub(crate) struct Service {
     pub file: PoolFile,
-    pub fs: Arc<Filesystem>,
+    pub owners: Arc<Owners>,
     pub jobs: Jobs,
     mode: Mode,
     mount: OnceLock<Mount>,
@@ -66,14 +65,15 @@ impl Service {
             Duration::ZERO
         };
         let pool = Arc::new(Pool::open(host, &file, patience)?);
-        let fs = Arc::new(Filesystem::new(
-            Store::open(pool.clone(), &file.state_folder())?,
+        let owners = Arc::new(Owners::open(
+            pool.clone(),
+            &file.state_folder(),
             mode.tracks_access,
-        ));
+        )?);
         let service = Service {
-            jobs: Jobs::new(fs.clone(), file.clone(), mode.is_daemon)?,
+            jobs: Jobs::new(owners.clone(), file.clone(), mode.is_daemon)?,
             file,
-            fs,
+            owners,
             mode,
             mount: OnceLock::new(),
             running: Mutex::default(),
@@ -94,9 +94,12 @@ impl Service {
     }
 
     fn should_begin(&self) -> bool {
-        let store = &self.fs.store;
+        let store = &self.owners.store;
         let is_whole = store.loss().is_none() || self.mode.accepts_loss;
-        self.mode.may_write && !self.fs.is_started() && is_whole && store.pool().has_majority()
+        self.mode.may_write
+            && !self.owners.content.is_started()
+            && is_whole
+            && self.owners.pool.has_majority()
     }
 
     /// Begins an epoch with a changed state. The first also readies the filesystem for writes.
@@ -106,21 +109,23 @@ impl Service {
         accepts_loss: bool,
         edit: &dyn Fn(&mut State),
     ) -> Result<()> {
-        let store = &self.fs.store;
+        let store = &self.owners.store;
         let (is_first, was_clean) = (
-            !self.fs.is_started(),
-            store.pool().state().journal.is_empty(),
+            !self.owners.content.is_started(),
+            self.owners.pool.state().journal.is_empty(),
         );
         let loss = store.loss().filter(|_| accepts_loss);
         if let Some(loss) = &loss {
             log::warn!("accepting the loss of metadata: {loss}");
-            self.fs.suspend();
+            self.owners.content.suspend();
             store.accept_loss(quorum, edit)?;
         } else {
             store.reconfigure(quorum, edit)?;
         }
         if is_first || loss.is_some() {
-            self.fs.start(was_clean)
+            self.owners
+                .fs
+                .start(was_clean, || audit::salvage(&self.owners))
         } else {
             Ok(())
         }
@@ -128,7 +133,9 @@ impl Service {
 
     /// Starts the threads that commit, run jobs and watch the disks.
     pub(crate) fn run(self) -> Result<Arc<Service>> {
-        self.fs.store.stripes.start_helpers(&self.file.helpers);
+        self.owners
+            .helpers
+            .start(&self.file.helpers, &self.owners.pool);
         let service = Arc::new(self);
         let (running, stopped) = crossbeam_channel::bounded(0);
         *service.running.lock() = Some(running);
@@ -153,14 +160,15 @@ impl Service {
     fn tend(&self, stopped: &Receiver<()>) {
         let mut complaint = Complaint::default();
         loop {
-            let pause = if complaint.note(self.fs.tend()) {
+            self.owners.reader.expire(self.owners.pool.uptime());
+            let pause = if complaint.note(self.owners.timer.tend()) {
                 10 * TEND_INTERVAL
             } else {
                 TEND_INTERVAL
             };
             crossbeam_channel::select! {
                 recv(stopped) -> _ => return,
-                recv(self.fs.woken) -> _ => {}
+                recv(self.owners.content.woken) -> _ => {}
                 default(pause) => {}
             }
         }
@@ -168,18 +176,13 @@ impl Service {
 
     fn watch(&self, stopped: &Receiver<()>) {
         let (mut schedule, mut complaint) = (Schedule::default(), Complaint::default());
-        let (host, mut begin_at) = (&self.fs.store.pool().host, BEGIN_RETRY);
+        let (pool, mut begin_at) = (&self.owners.pool, BEGIN_RETRY);
         let mut release_at = IDLE_MEMORY_TIME;
         let mut events = events::Events::new(&self.file.on_event);
         let mut turn = || {
-            self.fs
-                .store
-                .stripes
-                .helpers()
-                .iter()
-                .for_each(Helper::tend);
-            if host.uptime() >= release_at {
-                release_at = host.uptime() + IDLE_MEMORY_TIME;
+            self.owners.helpers.all().iter().for_each(Helper::tend);
+            if pool.uptime() >= release_at {
+                release_at = pool.uptime() + IDLE_MEMORY_TIME;
                 crate::disk::release_idle_memory();
             }
             schedule.watch(&self.jobs)?;
@@ -187,16 +190,16 @@ impl Service {
                 return Ok(());
             }
             if self.should_begin()
-                && host.uptime() >= begin_at
+                && pool.uptime() >= begin_at
                 && let Some(_alone) = self.jobs.membership.try_lock()
             {
-                begin_at = host.uptime() + BEGIN_RETRY;
+                begin_at = pool.uptime() + BEGIN_RETRY;
                 self.reconfigure(Quorum::Both, false, &|_| {})?;
             }
             if let Some(mount) = self
                 .mount
                 .get()
-                .filter(|_| self.fs.store.check_writable().is_ok())
+                .filter(|_| self.owners.store.check_writable().is_ok())
             {
                 mount.try_make_writable();
             }
@@ -213,10 +216,9 @@ impl Service {
     /// Ends the threads and makes everything durable.
     pub(crate) fn stop(&self) -> Result<()> {
         self.jobs.stop();
-        self.fs
-            .store
-            .stripes
-            .helpers()
+        self.owners
+            .helpers
+            .all()
             .iter()
             .for_each(|helper| helper.stop());
         *self.running.lock() = None;
@@ -224,10 +226,10 @@ impl Service {
             let _ = thread.join();
         }
 
-        let stopped = self.fs.stop();
+        let stopped = self.owners.fs.stop();
         self.mount.get().inspect(|mount| mount.close());
-        self.fs.store.close();
-        self.fs.store.pool().release();
+        self.owners.store.close();
+        self.owners.pool.release();
         stopped
     }
 }

@@ -93,7 +93,7 @@ pub(crate) fn serve(
     let mut signals =
         Signals::new([SIGTERM, SIGINT, SIGHUP]).context(|| "cannot listen for signals")?;
     let service = service.run()?;
-    let store = &service.fs.store;
+    let store = &service.owners.store;
     options.is_read_only |= store.check_writable().is_err();
 
     let unmounted = signals.handle();
@@ -101,7 +101,7 @@ pub(crate) fn serve(
         Ok((
             server,
             Mount::start(
-                service.fs.clone(),
+                service.owners.fs.clone(),
                 &service.file,
                 &point,
                 &options,

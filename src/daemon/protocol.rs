@@ -5,7 +5,8 @@ use std::path::PathBuf;
 use serde::{Deserialize, Serialize};
 
 use crate::disk::ErrorCounts;
-use crate::jobs::{Assessment, Counts, Health, JobStatus, Kind, Options};
+use crate::health::{Assessment, Health};
+use crate::jobs::{Counts, JobStatus, Kind, Options};
 use crate::pool::DiskState;
 use crate::stripe::helper::HelperStatus;
 

@@ -5,18 +5,17 @@ use std::collections::BTreeMap;
 use super::Service;
 use super::protocol::{CodeUse, DiskStatus, Status, UnusedPath};
 use crate::error::{Error, Result};
-use crate::jobs::assess;
 use crate::meta::keys;
 use crate::pool::Attendance;
 use crate::text;
 
 impl Service {
     pub(super) fn status(&self) -> Result<Status> {
-        let (store, pool) = (&self.fs.store, self.fs.store.pool());
+        let (store, pool) = (&self.owners.store, &self.owners.pool);
         if self.mode.is_daemon {
             pool.probe(|_, _| true);
         }
-        let (tally, space, capacity) = (store.tally(), pool.space(), self.fs.capacity());
+        let (tally, space, capacity) = (store.tally(), pool.space(), self.owners.fs.capacity());
         let describe = |Attendance {
                             member,
                             path,
@@ -64,7 +63,7 @@ impl Service {
         Ok(Status {
             name: text::plain(self.file.name().as_bytes()),
             id: pool.id.to_string(),
-            assessment: assess(&self.fs, Default::default())?,
+            assessment: self.owners.examiner.assess(Default::default())?,
             mounted: mount.is_some_and(|mount| !mount.is_gone()),
             mountpoint: mount.map(|mount| text::path(&mount.point)),
             pid: mount.map(|_| std::process::id()),
@@ -81,9 +80,10 @@ impl Service {
                 .read(|txn| txn.get(&keys::last_scrub()))?
                 .map(|time| time.seconds),
             jobs: self.jobs.list(),
-            helpers: store
-                .stripes
-                .helpers()
+            helpers: self
+                .owners
+                .helpers
+                .all()
                 .iter()
                 .map(|helper| helper.status())
                 .collect(),

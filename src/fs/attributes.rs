@@ -1,9 +1,10 @@
 //! What `stat` shows, and what `chmod`, `chown`, `truncate` and `utimensat` change.
 
-use super::privileges::{Caller, without_privileges};
-use super::{Files, Filesystem, extents, write};
+use super::privileges::{Caller, SET_ID_BITS, without_privileges};
+use super::{Capability, Filesystem, xattr};
+use crate::content::{Unsealed, end_of, extents};
 use crate::error::{Errno, Result};
-use crate::meta::{Body, Ino, Inode, Time, Txn, keys};
+use crate::meta::{Body, Ino, Inode, Time, keys};
 
 /// An access time is renewed when it is older than this, or than the last change.
 const ACCESS_TIME_SLACK_SECONDS: i64 = 24 * 60 * 60;
@@ -51,18 +52,13 @@ impl Change<'_> {
     }
 }
 
-impl Files {
-    /// The record as buffered writes have changed it.
-    pub(super) fn attributes(&self, ino: Ino, inode: &Inode) -> Attributes {
-        let buffer = self.buffers.get(ino);
-        let written = buffer.and_then(|buffer| buffer.written);
-        let size = buffer.map_or(inode.size, |buffer| buffer.size);
-        let buffered = buffer.map_or(0, |it| it.dirty.bytes + it.flushing.bytes) as u64;
-        let (size, stored_bytes, device) = match &inode.body {
-            Body::File(map) => (size, (map.mapped_bytes + buffered).min(size), 0),
-            Body::Directory { .. } => (size + 2, 0, 0),
-            Body::Symlink(_) => (size, 0, 0),
-            Body::Special { device } => (0, 0, *device),
+impl Attributes {
+    pub(super) fn of(unsealed: &Unsealed, ino: Ino, inode: &Inode) -> Attributes {
+        let seen = unsealed.seen(ino, inode);
+        let (size, device) = match &inode.body {
+            Body::Directory { .. } => (seen.size + 2, 0),
+            Body::Special { device } => (0, *device),
+            _ => (seen.size, 0),
         };
         Attributes {
             ino,
@@ -71,11 +67,11 @@ impl Files {
             gid: inode.gid,
             links: inode.links,
             size,
-            stored_bytes,
+            stored_bytes: seen.stored_bytes,
             device,
             accessed: inode.accessed,
-            modified: written.unwrap_or(inode.modified),
-            changed: written.map_or(inode.changed, |written| written.max(inode.changed)),
+            modified: seen.modified,
+            changed: seen.changed,
             born: inode.born,
         }
     }
@@ -83,35 +79,34 @@ impl Files {
 
 impl Filesystem {
     pub(crate) fn attributes(&self, ino: Ino) -> Result<Attributes> {
-        let files = self.files.lock();
-        self.store
-            .read(|txn| Ok(files.attributes(ino, &self.inode(txn, ino)?)))
+        self.content
+            .look(|unsealed, txn| Ok(Attributes::of(unsealed, ino, &super::inode(txn, ino)?)))
     }
 
     pub(crate) fn set_attributes(&self, ino: Ino, change: &Change) -> Result<Attributes> {
-        self.limit_backlog()?;
+        self.commits.limit_backlog()?;
         if let Some(size) = change.size {
-            self.check_writable(&self.files.lock())?;
-            self.shed_extents(ino, size..u64::MAX, true)?;
+            self.content.check_writable()?;
+            self.writer.shed_extents(ino, size..u64::MAX, true)?;
         }
-        self.change(|files, txn| {
-            let mut inode = self.inode(txn, ino)?;
+        self.content.change(|unsealed, txn| {
+            let mut inode = super::inode(txn, ino)?;
             let now = self.now();
             let is_directory = matches!(inode.body, Body::Directory { .. });
             if let Some(size) = change.size {
-                write::end_of(size, 0)?;
+                end_of(size, 0)?;
                 extents::punch(txn, ino, extents::map_of(&mut inode)?, &(size..u64::MAX))?;
                 (inode.size, inode.modified) = (size, now);
             }
             if !is_directory && change.drops_capabilities() {
-                self.drop_capabilities(txn, ino, &mut inode)?;
+                xattr::drop_capabilities(txn, ino, &mut inode)?;
             }
             if let Some(caller) = change.drops_privileges_of {
                 inode.mode = without_privileges(&inode, caller);
             }
             if let Some(mode) = change.mode {
                 inode.mode = inode.mode & libc::S_IFMT | mode & 0o7777;
-                self.fit_acl_to_mode(txn, ino, &mut inode)?;
+                xattr::fit_acl_to_mode(txn, ino, &mut inode)?;
             }
             let time = |new: NewTime| match new {
                 NewTime::Now => now,
@@ -123,32 +118,48 @@ impl Filesystem {
             inode.modified = change.modified.map_or(inode.modified, time);
             inode.changed = now;
             txn.put(keys::inode(ino), &inode);
-            files.buffers.edit(ino, |buffer| {
-                if let Some(size) = change.size {
-                    buffer.remove(size..u64::MAX);
-                    buffer.size = size;
-                }
-                buffer
-                    .written
-                    .take_if(|_| change.size.is_some() || change.modified.is_some());
-            });
-            Ok(files.attributes(ino, &inode))
+            if let Some(size) = change.size {
+                unsealed.resize(ino, size);
+            }
+            if change.size.is_some() || change.modified.is_some() {
+                unsealed.keep_time(ino);
+            }
+            Ok(Attributes::of(unsealed, ino, &inode))
+        })
+    }
+
+    /// Whether a change of owner by this caller would change the mode.
+    pub(crate) fn has_privileges_to_drop(&self, ino: Ino, caller: &dyn Caller) -> Result<bool> {
+        let inode = self.store.read(|txn| super::inode(txn, ino))?;
+        Ok(without_privileges(&inode, caller) != inode.mode)
+    }
+
+    /// Call it before a caller changes a file's contents. Returns whether the mode has changed.
+    pub(crate) fn drop_privileges(&self, ino: Ino, caller: &dyn Caller) -> Result<bool> {
+        let mode = self.store.read(|txn| super::inode(txn, ino))?.mode;
+        if mode & SET_ID_BITS == 0 || caller.has(Capability::KeepSetId) {
+            return Ok(false);
+        }
+        self.content.change(|_, txn| {
+            let mut inode = super::inode(txn, ino)?;
+            (inode.mode, inode.changed) = (without_privileges(&inode, caller), self.now());
+            txn.put(keys::inode(ino), &inode);
+            Ok(inode.mode != mode)
         })
     }
 
     pub(crate) fn read_link(&self, ino: Ino) -> Result<Vec<u8>> {
         self.note_access(ino);
-        match self.store.read(|txn| self.inode(txn, ino))?.body {
+        match self.store.read(|txn| super::inode(txn, ino))?.body {
             Body::Symlink(target) => Ok(target),
             _ => Err(Errno::INVAL.into()),
         }
     }
 
-    pub(super) fn is_access_due(&self, seen: &Attributes) -> bool {
-        let is_old = || {
-            self.now().seconds.saturating_sub(seen.accessed.seconds) >= ACCESS_TIME_SLACK_SECONDS
-        };
-        self.tracks_access && (seen.accessed <= seen.modified.max(seen.changed) || is_old())
+    pub(super) fn is_access_due(&self, accessed: Time, last_change: Time) -> bool {
+        let is_old =
+            || self.now().seconds.saturating_sub(accessed.seconds) >= ACCESS_TIME_SLACK_SECONDS;
+        self.tracks_access && (accessed <= last_change || is_old())
     }
 
     /// The new time is kept with the next commit, but does not cause one.
@@ -156,17 +167,12 @@ impl Filesystem {
         if !self.tracks_access {
             return;
         }
-        let files = self.files.lock();
-        self.store.write_lazily(|txn: &mut Txn| {
-            let inode = self.inode(txn, ino)?;
-            if !files.is_stopped && self.is_access_due(&files.attributes(ino, &inode)) {
-                txn.put(
-                    keys::inode(ino),
-                    &Inode {
-                        accessed: self.now(),
-                        ..inode
-                    },
-                );
+        self.content.change_lazily(|unsealed, txn| {
+            let mut inode = super::inode(txn, ino)?;
+            let seen = unsealed.seen(ino, &inode);
+            if self.is_access_due(inode.accessed, seen.modified.max(seen.changed)) {
+                inode.accessed = self.now();
+                txn.put(keys::inode(ino), &inode);
             }
             Ok(())
         });

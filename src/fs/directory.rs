@@ -1,11 +1,14 @@
 //! Directory entries, keyed by a hash of their name. An entry's place in a listing is fixed for
 //! its life, so a listing neither skips nor repeats one, however the directory changes.
 
+use std::sync::Arc;
+
 use twox_hash::XxHash3_64;
 
-use super::{Attributes, Filesystem, MAX_NAME_BYTES};
+use super::{MAX_NAME_BYTES, xattr};
 use crate::error::{Errno, Result};
-use crate::meta::{Body, Entry, Ino, Txn, keys};
+use crate::meta::{Body, Entry, ExtentMap, Ino, Inode, Time, Txn, keys};
+use crate::pool::Pool;
 
 const SLOT_BITS: u32 = 8;
 
@@ -15,17 +18,63 @@ pub(crate) struct Listed {
     pub entry: Entry,
 }
 
-impl Filesystem {
+pub(crate) struct NewNode<'a> {
+    /// With the type bits.
+    pub mode: u32,
+    pub umask: u32,
+    pub uid: u32,
+    pub gid: u32,
+    pub device: u32,
+    /// Of a symbolic link.
+    pub target: &'a [u8],
+}
+
+pub(super) fn blank(mode: u32, uid: u32, gid: u32, body: Body, now: Time) -> Inode {
+    let size = if let Body::Symlink(target) = &body {
+        target.len() as u64
+    } else {
+        0
+    };
+    let (accessed, modified, changed, born) = (now, now, now, now);
+    Inode {
+        mode,
+        uid,
+        gid,
+        links: 0,
+        size,
+        accessed,
+        modified,
+        changed,
+        born,
+        attribute_bytes: 0,
+        body,
+    }
+}
+
+/// Changes to directories, inside a transaction.
+pub(crate) struct Directories {
+    pool: Arc<Pool>,
+}
+
+impl Directories {
+    pub(crate) fn new(pool: Arc<Pool>) -> Directories {
+        Directories { pool }
+    }
+
+    fn now(&self) -> Time {
+        self.pool.now().into()
+    }
+
     /// With its slot, a hash makes a positive `off_t` that is clear of those of `.` and `..`.
     fn name_hash(&self, name: &[u8]) -> Result<u64> {
         if name.len() > MAX_NAME_BYTES {
             return Err(Errno::NAMETOOLONG.into());
         }
-        let hash = XxHash3_64::oneshot_with_seed(self.store.pool().id.0 as u64, name);
+        let hash = XxHash3_64::oneshot_with_seed(self.pool.id.0 as u64, name);
         Ok((hash >> (SLOT_BITS + 1)).max(1))
     }
 
-    pub(super) fn find(&self, txn: &Txn, directory: Ino, name: &[u8]) -> Result<Option<Entry>> {
+    pub(crate) fn find(&self, txn: &Txn, directory: Ino, name: &[u8]) -> Result<Option<Entry>> {
         let entries = txn.get(&keys::entries(directory, self.name_hash(name)?))?;
         Ok(entries
             .into_iter()
@@ -34,7 +83,7 @@ impl Filesystem {
     }
 
     /// Points a name at an inode of some kind, or removes it. Leaves the directory's inode alone.
-    pub(super) fn set_entry(
+    pub(crate) fn set_entry(
         &self,
         txn: &mut Txn,
         directory: Ino,
@@ -63,69 +112,155 @@ impl Filesystem {
         Ok(())
     }
 
-    /// `.` and `..` are answered too, which NFS needs to turn a file handle back into a path.
-    pub(crate) fn lookup(&self, directory: Ino, name: &[u8]) -> Result<Attributes> {
-        let files = self.files.lock();
-        self.store.read(|txn| {
-            let ino = match name {
-                b"." => directory,
-                b".." => self.parent(txn, directory)?,
-                _ => self.find(txn, directory, name)?.ok_or(Errno::NOENT)?.ino,
-            };
-            Ok(files.attributes(ino, &self.inode(txn, ino)?))
-        })
+    pub(super) fn resolve(&self, txn: &Txn, directory: Ino, name: &[u8]) -> Result<Ino> {
+        match name {
+            b"." => Ok(directory),
+            b".." => self.parent(txn, directory),
+            _ => Ok(self.find(txn, directory, name)?.ok_or(Errno::NOENT)?.ino),
+        }
     }
 
-    fn parent(&self, txn: &Txn, directory: Ino) -> Result<Ino> {
-        match self.inode(txn, directory)?.body {
+    pub(super) fn parent(&self, txn: &Txn, directory: Ino) -> Result<Ino> {
+        match super::inode(txn, directory)?.body {
             Body::Directory { parent } => Ok(parent),
             _ => Err(Errno::NOTDIR.into()),
         }
     }
 
-    /// Up to `most` entries behind the one whose cookie is `after`, without `.` and `..`.
-    pub(super) fn entries(&self, directory: Ino, after: u64, most: usize) -> Result<Vec<Listed>> {
-        self.store.read(|txn| {
-            let mut listed = Vec::new();
-            for record in txn.scan(keys::entries(directory, after >> SLOT_BITS)) {
-                let (key, entries) = record?;
-                let cookie =
-                    |entry: &Entry| keys::number(&key) << SLOT_BITS | u64::from(entry.slot);
-                let all = entries.into_iter().map(|entry| Listed {
-                    cookie: cookie(&entry),
-                    entry,
-                });
-                listed.extend(all.filter(|it| it.cookie > after));
-                if listed.len() >= most {
-                    break;
-                }
+    pub(crate) fn make_in(
+        &self,
+        txn: &mut Txn,
+        parent: Ino,
+        name: Option<&[u8]>,
+        node: &NewNode,
+    ) -> Result<(Ino, Inode)> {
+        let directory = self.live_directory(txn, parent)?;
+        let body = match node.mode & libc::S_IFMT {
+            libc::S_IFREG => Body::File(ExtentMap::default()),
+            libc::S_IFDIR => Body::Directory { parent },
+            libc::S_IFLNK => Body::Symlink(node.target.to_vec()),
+            libc::S_IFIFO | libc::S_IFSOCK | libc::S_IFCHR | libc::S_IFBLK => Body::Special {
+                device: node.device,
+            },
+            _ => return Err(Errno::INVAL.into()),
+        };
+        let ino = txn.get(&keys::next_ino())?.unwrap_or(Ino(Ino::ROOT.0 + 1));
+        txn.put(keys::next_ino(), &Ino(ino.0 + 1));
+        let is_directory = matches!(body, Body::Directory { .. });
+        let mut inode = blank(node.mode, node.uid, node.gid, body, self.now());
+        if directory.mode & libc::S_ISGID != 0 {
+            inode.gid = directory.gid;
+            inode.mode |= if is_directory { libc::S_ISGID } else { 0 };
+        }
+        if !matches!(inode.body, Body::Symlink(_)) {
+            xattr::inherit(txn, (parent, &directory), ino, &mut inode, node.umask)?;
+        }
+        match name {
+            Some(name) => {
+                self.add_name(txn, parent, name, ino, inode.mode)?;
+                inode.links = 1 + u32::from(is_directory);
             }
-            Ok(listed)
-        })
+            None => txn.put(keys::orphan(ino), &()),
+        }
+        txn.put(keys::inode(ino), &inode);
+        Ok((ino, inode))
     }
 
-    /// The same with `.` and `..`. A listing starts at 0.
-    pub(crate) fn list(&self, directory: Ino, after: u64, most: usize) -> Result<Vec<Listed>> {
-        let mut listed = Vec::new();
-        if after < 2 {
-            let parent = self.store.read(|txn| self.parent(txn, directory))?;
-            for (cookie, name, ino) in [(1, ".", directory), (2, "..", parent)]
-                .into_iter()
-                .skip(after as usize)
-            {
-                listed.push(Listed {
-                    cookie,
-                    entry: Entry {
-                        name: name.into(),
-                        ino,
-                        kind: libc::S_IFDIR,
-                        slot: 0,
-                    },
-                });
-            }
-            self.note_access(directory);
+    fn live_directory(&self, txn: &Txn, ino: Ino) -> Result<Inode> {
+        match super::inode(txn, ino)? {
+            Inode { links: 0, .. } => Err(Errno::NOENT.into()),
+            directory @ Inode {
+                body: Body::Directory { .. },
+                ..
+            } => Ok(directory),
+            _ => Err(Errno::NOTDIR.into()),
         }
-        listed.extend(self.entries(directory, after, most)?);
-        Ok(listed)
     }
+
+    pub(crate) fn add_name(
+        &self,
+        txn: &mut Txn,
+        parent: Ino,
+        name: &[u8],
+        ino: Ino,
+        mode: u32,
+    ) -> Result<()> {
+        match self.find(txn, parent, name)? {
+            Some(_) => Err(Errno::EXIST.into()),
+            None => self.repoint(txn, parent, name, None, Some((ino, mode & libc::S_IFMT))),
+        }
+    }
+
+    /// Changes what a name points at, and the directory's counts and times with it.
+    pub(super) fn repoint(
+        &self,
+        txn: &mut Txn,
+        parent: Ino,
+        name: &[u8],
+        old: Option<&Entry>,
+        new: Option<(Ino, u32)>,
+    ) -> Result<()> {
+        let mut directory = self.live_directory(txn, parent)?;
+        self.set_entry(txn, parent, name, new)?;
+        let (old, new) = (old.map(|entry| entry.kind), new.map(|(_, kind)| kind));
+        let subdirectories = |kind: Option<u32>| u32::from(kind == Some(libc::S_IFDIR));
+        let links = directory
+            .links
+            .checked_add(subdirectories(new))
+            .ok_or(Errno::MLINK)?;
+        directory.links = links.saturating_sub(subdirectories(old));
+        directory.size =
+            (directory.size + u64::from(new.is_some())).saturating_sub(old.is_some().into());
+        let now = self.now();
+        txn.put(
+            keys::inode(parent),
+            &Inode {
+                modified: now,
+                changed: now,
+                ..directory
+            },
+        );
+        Ok(())
+    }
+
+    /// Counts a name of the inode as gone. Returns the inode if that was its last.
+    pub(super) fn drop_link(
+        &self,
+        txn: &mut Txn,
+        entry: &Entry,
+        must_be_directory: bool,
+    ) -> Result<Option<Ino>> {
+        let mut inode = super::inode(txn, entry.ino)?;
+        inode.links = match (entry.kind == libc::S_IFDIR, must_be_directory) {
+            (true, false) => return Err(Errno::ISDIR.into()),
+            (false, true) => return Err(Errno::NOTDIR.into()),
+            (true, true) if inode.size > 0 => return Err(Errno::NOTEMPTY.into()),
+            (true, true) => 0,
+            (false, false) => inode.links.saturating_sub(1),
+        };
+        inode.changed = self.now();
+        txn.put(keys::inode(entry.ino), &inode);
+        if inode.links == 0 {
+            txn.put(keys::orphan(entry.ino), &());
+        }
+        Ok((inode.links == 0).then_some(entry.ino))
+    }
+}
+
+/// Up to `most` entries behind the one whose cookie is `after`, without `.` and `..`.
+pub(super) fn entries(txn: &Txn, directory: Ino, after: u64, most: usize) -> Result<Vec<Listed>> {
+    let mut listed = Vec::new();
+    for record in txn.scan(keys::entries(directory, after >> SLOT_BITS)) {
+        let (key, entries) = record?;
+        let cookie = |entry: &Entry| keys::number(&key) << SLOT_BITS | u64::from(entry.slot);
+        let all = entries.into_iter().map(|entry| Listed {
+            cookie: cookie(&entry),
+            entry,
+        });
+        listed.extend(all.filter(|it| it.cookie > after));
+        if listed.len() >= most {
+            break;
+        }
+    }
+    Ok(listed)
 }

@@ -1,73 +1,111 @@
-//! Opening and closing, and the end of inodes that have no name left.
+//! Who holds each inode, and the end of those that have no name left.
 //!
 //! An orphan is destroyed when nobody holds it any more, or else at the next start.
 
-use super::read::Stream;
-use super::{Filesystem, extents, xattr};
-use crate::error::{Error, Result};
-use crate::meta::{Body, Ino, Txn, keys};
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use rustc_hash::FxHashMap;
+
+use super::references::References;
+use super::{Foundation, xattr};
+use crate::content::{Commits, Content, Reader, Writer, extents};
+use crate::error::Result;
+use crate::meta::{Body, Ino, Store, Txn, keys};
 
 #[derive(Default)]
-pub(super) struct OpenFile {
-    handles: usize,
-    pub stream: Stream,
+struct Held {
+    references: References,
+    /// How often each open file is open.
+    handles: FxHashMap<Ino, usize>,
+    /// Inodes with no name left, which the kernel may still be using.
+    orphans: BTreeSet<Ino>,
+    /// How many are being destroyed.
+    dying: usize,
 }
 
-impl Filesystem {
-    pub(crate) fn open(&self, ino: Ino, for_writing: bool) -> Result<()> {
-        let mut files = self.files.lock();
-        if for_writing {
-            self.check_writable(&files)?;
+pub(super) struct Lifetimes {
+    store: Arc<Store>,
+    content: Arc<Content>,
+    commits: Arc<Commits>,
+    reader: Arc<Reader>,
+    writer: Arc<Writer>,
+    held: Mutex<Held>,
+}
+
+impl Lifetimes {
+    pub(super) fn new(below: &Foundation) -> Lifetimes {
+        Lifetimes {
+            store: below.store.clone(),
+            content: below.content.clone(),
+            commits: below.commits.clone(),
+            reader: below.reader.clone(),
+            writer: below.writer.clone(),
+            held: Mutex::default(),
         }
-        let is_partial =
-            self.store.loss().is_some() || (self.store.has_begun() && !self.is_started());
-        self.store.read(|txn| match self.inode(txn, ino)?.body {
-            // Extents that were lost must not pass for holes.
-            Body::File(map)
-                if is_partial
-                    && super::audit::mapped_bytes(txn, ino, &map)? != map.mapped_bytes =>
-            {
-                Err(Error::DataLost(format!(
-                    "records of inode {} are lost",
-                    ino.0
-                )))
-            }
-            _ => Ok(()),
-        })?;
-        files.open.entry(ino).or_default().handles += 1;
-        files.references.add(ino);
-        Ok(())
     }
 
-    pub(crate) fn release(&self, ino: Ino) {
-        let mut files = self.files.lock();
-        let Some(file) = files.open.get_mut(&ino) else {
+    pub(super) fn open(&self, ino: Ino) {
+        let mut held = self.held.lock();
+        held.references.add(ino);
+        let handles = held.handles.entry(ino).or_default();
+        *handles += 1;
+        if *handles == 1 {
+            self.reader.follow(ino, true);
+        }
+    }
+
+    pub(super) fn release(&self, ino: Ino) {
+        let mut held = self.held.lock();
+        let Some(handles) = held.handles.get_mut(&ino) else {
             return;
         };
-        file.handles -= 1;
-        if file.handles == 0 {
-            files.open.remove(&ino);
+        *handles -= 1;
+        if *handles == 0 {
+            held.handles.remove(&ino);
+            self.reader.follow(ino, false);
         }
-        drop(files);
+        drop(held);
         self.forget(ino, 1);
     }
 
-    /// Keeps the inode, even without a name, until it is forgotten as often.
-    pub(crate) fn remember(&self, ino: Ino) {
-        self.files.lock().references.add(ino);
+    pub(super) fn remember(&self, ino: Ino) {
+        self.held.lock().references.add(ino);
     }
 
     /// Returns whether nobody holds the inode now.
-    pub(crate) fn forget(&self, ino: Ino, count: u64) -> bool {
-        let mut files = self.files.lock();
-        let is_free = files.references.remove(ino, count);
-        if is_free && files.orphans.remove(&ino) {
-            drop(files);
+    pub(super) fn forget(&self, ino: Ino, count: u64) -> bool {
+        let mut held = self.held.lock();
+        let is_free = held.references.remove(ino, count);
+        if is_free && held.orphans.remove(&ino) {
+            held.dying += 1;
+            drop(held);
             if let Err(error) = self.destroy(ino) {
                 log::warn!("a deleted file keeps its space until the next mount: {error}");
             }
+            self.held.lock().dying -= 1;
         }
         is_free
+    }
+
+    /// The caller of a call that takes an inode's last name, or gives it its first, holds it.
+    pub(super) fn set_orphan(&self, ino: Ino, is_orphan: bool) {
+        let orphans = &mut self.held.lock().orphans;
+        match is_orphan {
+            true => orphans.insert(ino),
+            false => orphans.remove(&ino),
+        };
+    }
+
+    /// The kernel lets go of an unlinked file only after `unlink` has returned.
+    pub(super) fn is_deleting(&self) -> bool {
+        let held = self.held.lock();
+        held.dying > 0
+            || held
+                .orphans
+                .iter()
+                .any(|ino| !held.handles.contains_key(ino))
     }
 
     pub(super) fn destroy_orphans(&self) -> Result<()> {
@@ -80,10 +118,9 @@ impl Filesystem {
         let is_nameless =
             |txn: &Txn| Ok(txn.get(&keys::inode(ino))?.filter(|inode| inode.links == 0));
         if self.store.read(is_nameless)?.is_some() {
-            self.shed_extents(ino, 0..u64::MAX, true)?;
+            self.writer.shed_extents(ino, 0..u64::MAX, true)?;
         }
-        let mut files = self.files.lock();
-        self.store.write(|txn| {
+        self.content.maintain(|unsealed, txn| {
             if let Some(mut inode) = is_nameless(txn)? {
                 if let Body::File(map) = &mut inode.body {
                     extents::punch(txn, ino, map, &(0..u64::MAX))?;
@@ -92,12 +129,11 @@ impl Filesystem {
                     txn.delete(keys::attribute(ino, &name));
                 }
                 txn.delete(keys::inode(ino));
-                files.buffers.edit(ino, |buffer| buffer.remove(0..u64::MAX));
+                unsealed.resize(ino, 0);
             }
             txn.delete(keys::orphan(ino));
             Ok(())
         })?;
-        drop(files);
-        self.limit_backlog()
+        self.commits.limit_backlog()
     }
 }

@@ -1,9 +1,7 @@
 //! When a file loses its setuid and setgid bits. The kernel leaves that to us, and the rules are
 //! those that it applies to ext4.
 
-use super::Filesystem;
-use crate::error::Result;
-use crate::meta::{Body, Ino, Inode, keys};
+use crate::meta::{Body, Inode};
 
 pub(super) const SET_ID_BITS: u32 = libc::S_ISUID | libc::S_ISGID;
 
@@ -37,27 +35,5 @@ pub(super) fn without_privileges(inode: &Inode, caller: &dyn Caller) -> u32 {
         Body::Directory { .. } => inode.mode,
         _ if is_harmless && may_keep_setgid(inode, caller) => inode.mode & !libc::S_ISUID,
         _ => inode.mode & !SET_ID_BITS,
-    }
-}
-
-impl Filesystem {
-    /// Whether a change of owner by this caller would change the mode.
-    pub(crate) fn has_privileges_to_drop(&self, ino: Ino, caller: &dyn Caller) -> Result<bool> {
-        let inode = self.store.read(|txn| self.inode(txn, ino))?;
-        Ok(without_privileges(&inode, caller) != inode.mode)
-    }
-
-    /// Call it before a caller changes a file's contents. Returns whether the mode has changed.
-    pub(crate) fn drop_privileges(&self, ino: Ino, caller: &dyn Caller) -> Result<bool> {
-        let mode = self.store.read(|txn| self.inode(txn, ino))?.mode;
-        if mode & SET_ID_BITS == 0 || caller.has(Capability::KeepSetId) {
-            return Ok(false);
-        }
-        self.change(|_, txn| {
-            let mut inode = self.inode(txn, ino)?;
-            (inode.mode, inode.changed) = (without_privileges(&inode, caller), self.now());
-            txn.put(keys::inode(ino), &inode);
-            Ok(inode.mode != mode)
-        })
     }
 }

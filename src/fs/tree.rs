@@ -2,10 +2,12 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
+use std::sync::Arc;
 
-use super::{Filesystem, audit, extents};
+use super::{Directories, directory};
+use crate::content::extents::{self, LOST_STRIPE};
 use crate::error::{Errno, Result};
-use crate::meta::{Body, Entry, Extent, Ino, keys};
+use crate::meta::{Body, Entry, Extent, Ino, Store, keys};
 use crate::stripe::StripeId;
 
 const LIST_BATCH: usize = 256;
@@ -14,14 +16,24 @@ const EXTENT_BATCH: usize = 4096;
 /// For each damaged stripe, the sorted ranges that cannot be read.
 pub(crate) type LostRanges = BTreeMap<StripeId, Vec<Range<u32>>>;
 
-impl Filesystem {
+pub(crate) struct Tree {
+    store: Arc<Store>,
+    directories: Directories,
+}
+
+impl Tree {
+    pub(crate) fn new(store: Arc<Store>, directories: Directories) -> Tree {
+        Tree { store, directories }
+    }
+
     /// The inode at a path from the pool's root. Links are not followed.
     pub(crate) fn resolve(&self, path: &[u8]) -> Result<Ino> {
         let mut names = path
             .split(|byte| *byte == b'/')
             .filter(|name| !name.is_empty());
         names.try_fold(Ino::ROOT, |directory, name| {
-            Ok(self.lookup(directory, name)?.ino)
+            self.store
+                .read(|txn| self.directories.resolve(txn, directory, name))
         })
     }
 
@@ -37,7 +49,9 @@ impl Filesystem {
         // Records that were partly lost can make a directory its own ancestor.
         let mut ancestors = BTreeSet::from([top]);
         'directories: while let Some((directory, after, path_length)) = stack.pop() {
-            let listed = self.entries(directory, after, LIST_BATCH)?;
+            let listed = self
+                .store
+                .read(|txn| directory::entries(txn, directory, after, LIST_BATCH))?;
             for it in &listed {
                 path.truncate(path_length);
                 path.push(b'/');
@@ -88,7 +102,7 @@ impl Filesystem {
     /// Whether some file has ranges whose records were lost, and that loss accepted.
     pub(crate) fn has_lost_records(&self) -> Result<bool> {
         self.store
-            .read(|txn| Ok(txn.stripe(audit::LOST_STRIPE)?.is_some()))
+            .read(|txn| Ok(txn.stripe(LOST_STRIPE)?.is_some()))
     }
 
     /// Shows `found` the path of every file that has bytes which cannot be read.
@@ -106,7 +120,7 @@ impl Filesystem {
             let mut ranges = lost.get(&extent.stripe).into_iter().flatten();
             Ok(ranges
                 .any(|range| (range.start as usize) < span.end && span.start < range.end as usize)
-                || extent.stripe == audit::LOST_STRIPE
+                || extent.stripe == LOST_STRIPE
                 || (is_partial && self.store.read(|txn| txn.stripe(extent.stripe))?.is_none()))
         };
         self.walk(Ino::ROOT, |_, path, entry| {
@@ -125,8 +139,10 @@ impl Filesystem {
 
     fn has_all_records(&self, ino: Ino) -> Result<bool> {
         self.store
-            .read(|txn| match self.inode(txn, ino).map(|inode| inode.body) {
-                Ok(Body::File(map)) => Ok(audit::mapped_bytes(txn, ino, &map)? == map.mapped_bytes),
+            .read(|txn| match super::inode(txn, ino).map(|inode| inode.body) {
+                Ok(Body::File(map)) => {
+                    Ok(extents::mapped_bytes(txn, ino, &map)? == map.mapped_bytes)
+                }
                 Err(error) if error.errno() == Errno::STALE => Ok(false),
                 other => other.map(|_| true),
             })

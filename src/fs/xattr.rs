@@ -94,7 +94,7 @@ impl Filesystem {
         check_name(name)?;
         Ok(self
             .store
-            .read(|txn| get(txn, ino, &self.inode(txn, ino)?, name))?
+            .read(|txn| get(txn, ino, &super::inode(txn, ino)?, name))?
             .ok_or(Errno::NODATA)?)
     }
 
@@ -105,7 +105,7 @@ impl Filesystem {
     ) -> Result<Vec<Vec<u8>>> {
         let mut names = self
             .store
-            .read(|txn| names(txn, ino, &self.inode(txn, ino)?))?;
+            .read(|txn| names(txn, ino, &super::inode(txn, ino)?))?;
         names.retain(|name| !name.starts_with(PRIVILEGED) || is_administrator());
         Ok(names)
     }
@@ -120,12 +120,12 @@ impl Filesystem {
         caller: &dyn Caller,
     ) -> Result<()> {
         check_name(name)?;
-        self.limit_backlog()?;
-        if value.is_some() {
-            self.check_room_for_records()?;
+        match value {
+            Some(_) => self.make_room_for_records()?,
+            None => self.commits.limit_backlog()?,
         }
-        self.change(|_, txn| {
-            let mut inode = self.inode(txn, ino)?;
+        self.content.change(|_, txn| {
+            let mut inode = super::inode(txn, ino)?;
             // The kernel asks for this ahead of a change that the caller may yet be refused.
             let is_premature =
                 name == CAPABILITIES && value.is_none() && inode.mode & SET_ID_BITS != 0;
@@ -158,22 +158,17 @@ impl Filesystem {
             Ok(())
         })
     }
+}
 
-    pub(super) fn fit_acl_to_mode(&self, txn: &mut Txn, ino: Ino, inode: &mut Inode) -> Result<()> {
-        let Some(list) = get(txn, ino, inode, acl::ACCESS)? else {
-            return Ok(());
-        };
-        let mut list = Acl::parse(&list)?;
-        list.set_mode(inode.mode);
-        set(txn, ino, inode, acl::ACCESS, list.to_attribute())
-    }
+pub(super) fn fit_acl_to_mode(txn: &mut Txn, ino: Ino, inode: &mut Inode) -> Result<()> {
+    let Some(list) = get(txn, ino, inode, acl::ACCESS)? else {
+        return Ok(());
+    };
+    let mut list = Acl::parse(&list)?;
+    list.set_mode(inode.mode);
+    set(txn, ino, inode, acl::ACCESS, list.to_attribute())
+}
 
-    pub(super) fn drop_capabilities(
-        &self,
-        txn: &mut Txn,
-        ino: Ino,
-        inode: &mut Inode,
-    ) -> Result<()> {
-        set(txn, ino, inode, CAPABILITIES, None)
-    }
+pub(super) fn drop_capabilities(txn: &mut Txn, ino: Ino, inode: &mut Inode) -> Result<()> {
+    set(txn, ino, inode, CAPABILITIES, None)
 }

@@ -22,10 +22,10 @@ use super::translate::{
 use super::vestibule::{self, VESTIBULE};
 use super::writeback::Writeback;
 use super::{MountOptions, relay};
+use crate::content::{Allocation, Seek};
 use crate::error::{Errno as Posix, Error, Result};
 use crate::fs::{
-    self, Allocation, Attributes, Caller, Capability, Change, MAX_NAME_BYTES, NewNode, NewTime,
-    RenameMode, Seek,
+    self, Attributes, Caller, Capability, Change, MAX_NAME_BYTES, NewNode, NewTime, RenameMode,
 };
 use crate::meta::Ino;
 use crate::pool::PoolFile;

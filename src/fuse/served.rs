@@ -8,9 +8,10 @@ use fuser::{INodeNo, Notifier};
 use rangemap::RangeSet;
 
 use super::cache::{Cached, Handle, KernelCache, page_bytes, page_start};
+use crate::content::{Allocation, Seek};
 use crate::disk::Lane;
 use crate::error::{Errno, Error, Result, fail};
-use crate::fs::{Allocation, Attributes, Caller, Capability, Change, Filesystem, Seek};
+use crate::fs::{Attributes, Caller, Capability, Change, Filesystem};
 use crate::meta::Ino;
 
 /// The most that Linux moves in one call, which even a 32-bit caller can be told.

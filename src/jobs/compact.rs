@@ -3,8 +3,8 @@
 
 use super::step::Step;
 use super::{Job, Progress};
+use crate::content::{Compaction, Victims};
 use crate::error::{Error, Result};
-use crate::fs::{Compaction, Victims};
 use crate::meta::{Body, Ino, keys};
 use crate::stripe::Traffic;
 
@@ -21,7 +21,7 @@ pub(super) struct Compact {
 
 impl Job for Compact {
     fn step(&mut self, step: &Step, progress: &mut Progress) -> Result<bool> {
-        let fs = step.fs;
+        let owners = step.owners;
         let effort = if progress.options.is_requested {
             Compaction::Thorough
         } else {
@@ -34,7 +34,7 @@ impl Job for Compact {
             return Ok(false);
         }
         if self.victims.is_empty() {
-            let dead_bytes = fs.store.usage().dead_bytes;
+            let dead_bytes = owners.store.usage().dead_bytes;
             let has_gained = self
                 .dead_bytes_at_search
                 .replace(dead_bytes)
@@ -42,7 +42,7 @@ impl Job for Compact {
             if !has_gained || progress.phase >= LAST_SEARCH {
                 return Ok(true);
             }
-            self.victims = fs.victims(effort)?;
+            self.victims = owners.repacker.victims(effort)?;
             self.victims.reverse();
             progress.total_bytes =
                 progress.done_bytes + self.victims.iter().map(|it| it.live_bytes).sum::<u64>();
@@ -51,14 +51,14 @@ impl Job for Compact {
         }
         while let Some(group) = self.victims.pop() {
             let mut traffic = Traffic::default();
-            match fs.repack(&group.stripes, effort, &mut traffic) {
+            match owners.repacker.repack(&group.stripes, effort, &mut traffic) {
                 Err(Error::NoSpace(_)) => {
                     step.tally.lock().counts.stripes_skipped += group.stripes.len() as u64
                 }
                 other => other?,
             }
             step.advance(group.live_bytes, traffic);
-            if step.is_over() || fs.store.stripes.room()? < 4 * group.live_bytes {
+            if step.is_over() || owners.stripes.room()? < 4 * group.live_bytes {
                 break;
             }
         }
@@ -68,9 +68,9 @@ impl Job for Compact {
 
 /// Returns whether every file has had its turn.
 fn reorder(step: &Step, progress: &mut Progress) -> Result<bool> {
-    progress.total_bytes = step.fs.store.usage().live_bytes;
+    progress.total_bytes = step.owners.store.usage().live_bytes;
     for record in step
-        .fs
+        .owners
         .store
         .walk(|ino| keys::inode(Ino(ino)), progress.position)
     {
@@ -82,7 +82,10 @@ fn reorder(step: &Step, progress: &mut Progress) -> Result<bool> {
             matches!(inode.body, Body::File(map) if map.paged_until > 0 || map.tail.len() > 3);
         let mut traffic = Traffic::default();
         while is_in_pieces
-            && let Some(next) = step.fs.reorder(Ino(ino), progress.offset, &mut traffic)?
+            && let Some(next) =
+                step.owners
+                    .repacker
+                    .reorder(Ino(ino), progress.offset, &mut traffic)?
         {
             let traffic = std::mem::take(&mut traffic);
             step.advance(traffic.bytes_read, traffic);

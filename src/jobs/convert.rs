@@ -2,9 +2,9 @@
 
 use super::step::Step;
 use super::{Job, Progress};
+use crate::content::Compaction;
 use crate::disk::Lane;
 use crate::error::{Error, Result, fail};
-use crate::fs::Compaction;
 use crate::stripe::{Encoding, StripeId, Traffic};
 use crate::text;
 
@@ -15,10 +15,10 @@ pub(super) struct Convert;
 
 impl Job for Convert {
     fn step(&mut self, step: &Step, progress: &mut Progress) -> Result<bool> {
-        let stripes = &step.fs.store.stripes;
+        let stripes = &step.owners.stripes;
         let is_due = |encoding: &Encoding| !stripes.is_current(encoding).unwrap_or(true);
         if progress.phase == 0 {
-            step.fs.await_stripes();
+            step.owners.repacker.await_stripes();
             progress.total_bytes = step.total(|it| if is_due(it) { it.bytes.into() } else { 0 })?;
             progress.next_phase();
             return Ok(false);
@@ -42,21 +42,23 @@ impl Job for Convert {
 }
 
 fn convert(step: &Step, id: StripeId) -> Result<()> {
-    let (fs, stripes) = (step.fs, &step.fs.store.stripes);
-    let Some(old) = fs.store.pin(id)? else {
+    let (owners, stripes) = (step.owners, &step.owners.stripes);
+    let Some(old) = owners.store.pin(id)? else {
         return Ok(());
     };
     let (bytes, encoded) = (u64::from(old.bytes), stripes.encoded_bytes(old.bytes)?);
     let mut traffic = Traffic::default();
     if stripes.room()? < 8 * bytes {
         // Room is short, so the old shards of the stripes before this one must go first.
-        step.jobs.settle()?;
+        step.owners.commits.settle()?;
     }
     let grows = encoded > old.file_bytes() * old.shards.len() as u64;
-    let outcome = if grows && fs.capacity().free_bytes < bytes {
+    let outcome = if grows && owners.fs.capacity().free_bytes < bytes {
         Err(Error::NoSpace("the pool is full".to_owned()))
     } else if encoded > MAX_ENCODED_BYTES {
-        fs.repack(&[id], Compaction::Thorough, &mut traffic)
+        owners
+            .repacker
+            .repack(&[id], Compaction::Thorough, &mut traffic)
     } else {
         let spare = stripes.spare(&old)?.max(0) as usize;
         let data = stripes.read(&old, 0..old.bytes as usize, Lane::Background, &mut traffic);

@@ -9,7 +9,8 @@ use crate::code::Minimize;
 use crate::error::Result;
 use crate::meta::Stripe;
 use crate::pool::{DiskId, Role};
-use crate::stripe::{COMPACTION_BYTES, Damage, Depth, Encoding, Layout, Pinned, StripeId, Traffic};
+use crate::space::{COMPACTION_BYTES, Layout};
+use crate::stripe::{Damage, Depth, Encoding, Pinned, StripeId, Traffic};
 
 pub(super) struct Healer<'a> {
     step: &'a Step<'a>,
@@ -44,7 +45,7 @@ impl<'a> Healer<'a> {
 
     /// Whether a shard that is recorded on this disk belongs somewhere else.
     pub(super) fn is_homeless(&self, disk: Option<DiskId>) -> bool {
-        let pool = self.step.fs.store.pool();
+        let pool = &self.step.owners.pool;
         let is_active = |disk: DiskId| {
             pool.state()
                 .member(disk)
@@ -59,12 +60,16 @@ impl<'a> Healer<'a> {
     }
 
     pub(super) fn heal(&self, id: StripeId) -> Result<()> {
-        let store = &self.step.fs.store;
+        let store = &self.step.owners.store;
         let Some(stripe) = store.pin(id)? else {
             return Ok(());
         };
         let mut traffic = Traffic::default();
-        let mut findings = store.stripes.examine(&stripe, self.depth, &mut traffic);
+        let mut findings = self
+            .step
+            .owners
+            .stripes
+            .examine(&stripe, self.depth, &mut traffic);
         self.step.tally.lock().counts.shards_found_bad += findings.faulty.len() as u64;
         let mut written = 0;
         if !self.is_dry_run {
@@ -97,7 +102,7 @@ impl<'a> Healer<'a> {
 
     /// A new disk for each homeless shard that can have one, and its own for each faulty one.
     fn targets(&self, stripe: &Pinned, faulty: &[usize]) -> Vec<(usize, DiskId)> {
-        let pool = self.step.fs.store.pool();
+        let pool = &self.step.owners.pool;
         let former: Vec<Option<DiskId>> = stripe.shards.iter().map(|shard| shard.disk).collect();
         let mut disks: Vec<Option<DiskId>> = former
             .iter()
@@ -136,12 +141,13 @@ impl<'a> Healer<'a> {
         damage: &mut Damage,
         traffic: &mut Traffic,
     ) -> Result<usize> {
-        let store = &self.step.fs.store;
         let mut done = Vec::new();
         if !targets.is_empty() {
-            done = store
-                .stripes
-                .restore(stripe, targets, self.minimize, damage, traffic);
+            done =
+                self.step
+                    .owners
+                    .stripes
+                    .restore(stripe, targets, self.minimize, damage, traffic);
         }
         let mut healed = Encoding::clone(stripe);
         for &(shard, disk) in &done {
@@ -150,12 +156,15 @@ impl<'a> Healer<'a> {
         }
         for (at, shard) in healed.shards.iter_mut().enumerate() {
             // What a failing disk did not deliver may still be on it.
-            if shard.disk.is_some_and(|disk| store.pool().is_online(disk)) {
+            if shard
+                .disk
+                .is_some_and(|disk| self.step.owners.pool.is_online(disk))
+            {
                 shard.bad_blocks = damage.bad_blocks(at).to_vec();
             }
         }
         if healed != **stripe {
-            store.stripes.discard(healed.files());
+            self.step.owners.garbage.discard(healed.files());
             self.step.swap_encoding(stripe, healed)?;
         }
         let counts = &mut self.step.tally.lock().counts;
@@ -168,15 +177,17 @@ impl<'a> Healer<'a> {
 impl Step<'_> {
     /// Changes a stripe's encoding, unless it is no longer the one that the job read.
     pub(super) fn swap_encoding(&self, old: &Pinned, new: Encoding) -> Result<()> {
-        self.fs.store.write(|txn| match txn.stripe(old.stripe)? {
-            Some(stripe) if stripe.encoding.as_ref() == Some(old) => txn.put_stripe(
-                old.stripe,
-                Stripe {
-                    encoding: Some(new),
-                    ..stripe
-                },
-            ),
-            _ => Ok(()),
-        })
+        self.owners
+            .store
+            .write(|txn| match txn.stripe(old.stripe)? {
+                Some(stripe) if stripe.encoding.as_ref() == Some(old) => txn.put_stripe(
+                    old.stripe,
+                    Stripe {
+                        encoding: Some(new.clone()),
+                        ..stripe
+                    },
+                ),
+                _ => Ok(()),
+            })
     }
 }

@@ -6,23 +6,26 @@ use std::path::PathBuf;
 use super::Jobs;
 use crate::error::Result;
 use crate::pool::{Quorum, Role, State};
-use crate::stripe::{Depth, Layout};
+use crate::space::Layout;
+use crate::stripe::Depth;
 
 impl Jobs {
     /// With `gives_up_absent`, an absent disk that holds nothing stops counting as missing.
     pub(super) fn update_members(&self, gives_up_absent: bool) -> Result<()> {
-        let (store, pool) = (&self.fs.store, self.fs.store.pool());
+        let (store, pool) = (&self.owners.store, &self.owners.pool);
         let _membership = self.membership.lock();
         // Before the tally, so that no stripe lands after it on a disk that is let go...
-        self.fs.await_stripes();
+        self.owners.repacker.await_stripes();
         let tally = store.tally();
         // ...and after it, so that the records which it counted are durable.
-        self.settle()?;
-        let (state, codec) = (pool.state(), store.stripes.current_codec()?);
+        self.owners.commits.settle()?;
+        let (state, codec) = (pool.state(), self.owners.pool.current_codec()?);
         let mut next = State::clone(&state);
         next.tolerance = codec.tolerance();
         for (code, _) in tally.codes.keys() {
-            next.tolerance = next.tolerance.max(store.stripes.codec(code)?.tolerance());
+            next.tolerance = next
+                .tolerance
+                .max(self.owners.pool.codec(code)?.tolerance());
         }
         for member in state
             .members
@@ -67,7 +70,7 @@ impl Jobs {
 
     /// Takes back the disks that were given up and have returned.
     pub(super) fn reinstate_returned(&self) -> Result<()> {
-        let pool = self.fs.store.pool();
+        let pool = &self.owners.pool;
         let Some(_membership) = self.membership.try_lock() else {
             return Ok(());
         };
@@ -77,7 +80,7 @@ impl Jobs {
             .iter()
             .filter(|it| it.role == Role::Vacant && pool.is_online(it.id));
         returned.try_for_each(|member| {
-            self.fs.store.reconfigure(Quorum::Both, &|state| {
+            self.owners.store.reconfigure(Quorum::Both, &|state| {
                 state.set_role(member.id, Some(Role::Active))
             })
         })

@@ -1,10 +1,10 @@
 //! Background work. Every job is a series of short steps from a saved position, and one worker
 //! takes the next step of whichever job is most urgent.
 
+pub(crate) mod audit;
 mod compact;
 mod convert;
 mod heal;
-mod health;
 mod members;
 mod rebalance;
 mod rebuild;
@@ -22,10 +22,10 @@ use parking_lot::{Condvar, Mutex};
 use serde::{Deserialize, Serialize};
 
 use crate::error::{Result, fail};
-use crate::fs::{Filesystem, LostRanges};
+use crate::fs::LostRanges;
 use crate::meta::keys;
+use crate::owners::Owners;
 use crate::pool::PoolFile;
-pub(crate) use health::{Assessment, Health, assess, known_losses};
 pub(crate) use schedule::Schedule;
 use step::Step;
 
@@ -133,7 +133,7 @@ struct Entry {
 }
 
 pub(crate) struct Jobs {
-    fs: Arc<Filesystem>,
+    owners: Arc<Owners>,
     file: PoolFile,
     entries: Mutex<BTreeMap<Kind, Entry>>,
     /// Signalled when a job is added, resumed or ended.
@@ -147,15 +147,15 @@ pub(crate) struct Jobs {
 
 impl Jobs {
     /// Loads the saved jobs, which with `resumes` also go on.
-    pub(crate) fn new(fs: Arc<Filesystem>, file: PoolFile, resumes: bool) -> Result<Jobs> {
+    pub(crate) fn new(owners: Arc<Owners>, file: PoolFile, resumes: bool) -> Result<Jobs> {
         let mut entries = BTreeMap::new();
         for &kind in <Kind as clap::ValueEnum>::value_variants() {
-            if let Some(progress) = fs.store.read(|txn| txn.get(&keys::job(kind as u8)))? {
+            if let Some(progress) = owners.store.read(|txn| txn.get(&keys::job(kind as u8)))? {
                 entries.insert(kind, Entry::new(progress, resumes));
             }
         }
         Ok(Jobs {
-            fs,
+            owners,
             file,
             entries: Mutex::new(entries),
             changed: Condvar::new(),
@@ -279,7 +279,7 @@ impl Jobs {
         if matches!(kind, Kind::Scan | Kind::DryRun) {
             return;
         }
-        let _ = self.fs.store.write(|txn| {
+        let _ = self.owners.store.write(|txn| {
             match progress {
                 Some(progress) => txn.put(keys::job(kind as u8), progress),
                 None => txn.delete(keys::job::<Progress>(kind as u8)),

@@ -10,9 +10,10 @@ use super::step::Step;
 use super::{Job, Progress};
 use crate::disk::Space;
 use crate::error::Result;
-use crate::meta::Store;
+use crate::owners::Owners;
 use crate::pool::DiskId;
-use crate::stripe::{COMPACTION_BYTES, Damage, Depth, Layout, Pinned, StripeId, Traffic};
+use crate::space::{COMPACTION_BYTES, Layout};
+use crate::stripe::{Damage, Depth, Pinned, StripeId, Traffic};
 
 pub(super) struct Rebalance;
 
@@ -20,8 +21,8 @@ type Spaces = BTreeMap<DiskId, Space>;
 
 impl Job for Rebalance {
     fn step(&mut self, step: &Step, progress: &mut Progress) -> Result<bool> {
-        let store = &step.fs.store;
-        let spaces = spaces(store);
+        let (owners, store) = (step.owners, &step.owners.store);
+        let spaces = spaces(owners);
         if progress.phase == 0 {
             let free = || spaces.values().map(|space| space.free_bytes);
             let mean = free().sum::<u64>() / spaces.len().max(1) as u64;
@@ -43,11 +44,11 @@ impl Job for Rebalance {
             let Some(stripe) = store.pin(id)?.filter(|stripe| !stripe.is_wounded()) else {
                 return Ok(());
             };
-            let moves = moves(store, &stripe, &mut spaces.lock());
+            let moves = moves(owners, &stripe, &mut spaces.lock());
             if moves.is_empty() {
                 return Ok(());
             }
-            let mut damage = Damage::known(&stripe, |disk| store.pool().drive(disk).is_some());
+            let mut damage = Damage::known(&stripe, |disk| owners.pool.drive(disk).is_some());
             let mut traffic = Traffic::default();
             let moved = healer.restore(&stripe, &moves, &mut damage, &mut traffic)?;
             step.advance((moved * stripe.shard_bytes()) as u64, traffic);
@@ -58,11 +59,11 @@ impl Job for Rebalance {
 }
 
 /// Each active disk's space. Disks on one device each own an equal part of it, less their shards.
-fn spaces(store: &Store) -> Spaces {
+fn spaces(owners: &Owners) -> Spaces {
     let (stored, state, mut spaces) = (
-        store.tally().disks,
-        store.pool().state(),
-        store.pool().space(),
+        owners.store.tally().disks,
+        owners.pool.state(),
+        owners.pool.space(),
     );
     spaces.retain(|id, _| state.active().any(|member| member.id == *id));
     let stored = |id: &DiskId| stored.get(id).copied().unwrap_or(0);
@@ -85,8 +86,8 @@ fn spaces(store: &Store) -> Spaces {
 }
 
 /// The shards worth moving, the one on the fullest disk first. Updates `spaces` to match.
-fn moves(store: &Store, stripe: &Pinned, spaces: &mut Spaces) -> Vec<(usize, DiskId)> {
-    let state = store.pool().state();
+fn moves(owners: &Owners, stripe: &Pinned, spaces: &mut Spaces) -> Vec<(usize, DiskId)> {
+    let state = owners.pool.state();
     let layout = Layout::new(&state, &stripe.codec);
     let mut disks: Vec<Option<DiskId>> = stripe.shards.iter().map(|shard| shard.disk).collect();
     let held = disks

@@ -17,7 +17,6 @@ pub(super) struct Rebuild(pub Kind);
 
 impl Job for Rebuild {
     fn step(&mut self, step: &Step, progress: &mut Progress) -> Result<bool> {
-        let store = &step.fs.store;
         let mut healer = Healer::new(step, Depth::Size, progress.options);
         (healer.relocates, healer.counts_writes) = (self.0 == Kind::Rebuild, true);
         let needy = |encoding: &Encoding| {
@@ -27,8 +26,8 @@ impl Job for Rebuild {
                 .count() as u64
         };
         if progress.phase == 0 {
-            step.fs.await_stripes();
-            store.pool().probe(|_, _| true);
+            step.owners.repacker.await_stripes();
+            step.owners.pool.probe(|_, _| true);
             step.check_metadata(Depth::Size, true);
             progress.total_bytes = step.total(|it| needy(it) * it.shard_bytes() as u64)?;
             progress.next_phase();
@@ -36,16 +35,17 @@ impl Job for Rebuild {
         }
         // The last pass takes all that is left, and looks at the others for shards that are gone.
         let most_spare = progress.phase as isize - 1;
-        let is_last = most_spare >= store.pool().state().tolerance as isize;
+        let is_last = most_spare >= step.owners.pool.state().tolerance as isize;
         // One lost shard is the usual case, and takes less memory in a code that reads less.
-        let codec = store.stripes.current_codec()?;
+        let codec = step.owners.pool.current_codec()?;
         let is_known =
             codec.cells_per_shard() <= QUICK_TO_PLAN_CELLS && !progress.options.minimizes_sent;
         let shards_held = is_known.then(|| 1.0 + codec.repair_cost().read_per_rebuilt);
         let memory = |encoding: &Encoding| {
             let is_due = || {
                 needy(encoding) > 0
-                    && store
+                    && step
+                        .owners
                         .stripes
                         .spare(encoding)
                         .is_ok_and(|it| it.max(0) == most_spare)
@@ -65,7 +65,7 @@ impl Job for Rebuild {
             return Ok(false);
         }
         step.jobs.update_members(healer.relocates)?;
-        let state = store.pool().state();
+        let state = step.owners.pool.state();
         let is_stuck =
             |member: &&crate::pool::Member| member.role == Role::Leaving && self.0 == Kind::Remove;
         if let Some(member) = state.members.iter().find(is_stuck) {

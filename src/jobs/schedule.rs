@@ -1,13 +1,12 @@
 //! Watches the disks, and starts the jobs that nobody has to ask for.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::atomic::Ordering;
 use std::time::{Duration, SystemTime};
 
 use super::{Jobs, Kind, Options};
+use crate::content::MIN_DEAD_BYTES;
 use crate::disk::Drive;
 use crate::error::Result;
-use crate::fs::MIN_DEAD_BYTES;
 use crate::meta::keys;
 use crate::pool::DiskId;
 
@@ -34,8 +33,8 @@ pub(crate) struct Schedule {
 impl Schedule {
     /// Notices disks that have left or returned. Call it about once a second.
     pub(crate) fn watch(&mut self, jobs: &Jobs) -> Result<()> {
-        let pool = jobs.fs.store.pool();
-        let now = pool.host.uptime();
+        let pool = &jobs.owners.pool;
+        let now = pool.uptime();
         let is_routine = now >= self.probed_at + PROBE_INTERVAL;
         if is_routine {
             self.probed_at = now;
@@ -52,7 +51,7 @@ impl Schedule {
         });
 
         let state = pool.state();
-        let returns = pool.returns.load(Ordering::Acquire);
+        let returns = pool.returns();
         if std::mem::replace(&mut self.returns, returns) != returns {
             // It has missed some shards, and holds others that were deleted since.
             self.scanned_at = None;
@@ -67,19 +66,19 @@ impl Schedule {
         {
             self.absent.entry(member.id).or_insert(now);
         }
-        if jobs.fs.can_change() {
-            jobs.fs.store.keep_journal_complete()?;
+        if jobs.owners.content.can_change() {
+            jobs.owners.store.keep_journal_complete()?;
             jobs.reinstate_returned()?;
         }
         Ok(())
     }
 
     pub(crate) fn start_due_jobs(&mut self, jobs: &Jobs) -> Result<()> {
-        if !jobs.fs.can_change() {
+        if !jobs.owners.content.can_change() {
             return Ok(());
         }
-        let (store, pool) = (&jobs.fs.store, jobs.fs.store.pool());
-        let (now, settings) = (pool.host.uptime(), &pool.settings);
+        let (store, pool) = (&jobs.owners.store, &jobs.owners.pool);
+        let (now, settings) = (pool.uptime(), &pool.settings);
         let start = |kind: Kind| drop(jobs.start(kind, Options::default()));
         let is_past = |since: Option<Duration>, interval: Duration| {
             since.is_none_or(|it| now >= it + interval)
@@ -95,8 +94,7 @@ impl Schedule {
             .map(Into::into);
         // A last scrub far in the future means that the clock was wrong, then or now.
         let age = last_scrub.map(|it| {
-            pool.host
-                .now()
+            pool.now()
                 .duration_since(it)
                 .unwrap_or_else(|it| it.duration())
         });
@@ -121,7 +119,7 @@ impl Schedule {
             .collect();
         if !overdue.is_subset(&self.given_up) {
             self.given_up = overdue;
-            if state.active().count() > store.stripes.current_codec()?.shards() {
+            if state.active().count() > jobs.owners.pool.current_codec()?.shards() {
                 start(Kind::Rebuild);
             }
         }
@@ -131,7 +129,7 @@ impl Schedule {
         if jobs.has(Kind::Compact) {
             self.stubborn_bytes = usage.dead_bytes;
         } else if usage.dead_bytes >= self.stubborn_bytes + MIN_DEAD_BYTES {
-            let room = store.stripes.room()?;
+            let room = jobs.owners.stripes.room()?;
             if usage.dead_bytes >= usage.live_bytes / 4 || usage.dead_bytes >= room {
                 self.stubborn_bytes = usage.dead_bytes;
                 start(Kind::Compact);

@@ -12,7 +12,7 @@ pub(super) struct Scrub(pub Kind);
 
 impl Job for Scrub {
     fn step(&mut self, step: &Step, progress: &mut Progress) -> Result<bool> {
-        let store = &step.fs.store;
+        let store = &step.owners.store;
         let is_dry_run = self.0 == Kind::DryRun;
         let is_quick = self.0 == Kind::Scan || progress.options.is_quick;
         let depth = if is_quick {
@@ -21,7 +21,7 @@ impl Job for Scrub {
             Depth::Contents
         };
         if progress.phase == 0 {
-            store.pool().probe(|_, _| true);
+            step.owners.pool.probe(|_, _| true);
             if store.loss().is_none() {
                 if depth == Depth::Contents && !matches!(store.verify_index(), Ok(true)) {
                     step.tally.lock().counts.metadata_faults += 1;
@@ -55,8 +55,8 @@ impl Job for Scrub {
 impl super::Jobs {
     /// The next scrub is due an interval from now.
     pub(crate) fn note_scrub(&self) -> Result<()> {
-        self.fs.store.write(|txn| {
-            txn.put(keys::last_scrub(), &self.fs.now());
+        self.owners.store.write(|txn| {
+            txn.put(keys::last_scrub(), &self.owners.pool.now().into());
             Ok(())
         })
     }

@@ -8,7 +8,8 @@ use parking_lot::Mutex;
 
 use super::{Counts, Jobs, Kind, Progress};
 use crate::error::Result;
-use crate::fs::{Filesystem, LostRanges};
+use crate::fs::LostRanges;
+use crate::owners::Owners;
 use crate::stripe::{Depth, Encoding, StripeId, Traffic};
 
 /// A job's position is saved this often...
@@ -28,7 +29,7 @@ const NAP: Duration = Duration::from_millis(50);
 
 pub(super) struct Step<'a> {
     pub jobs: &'a Jobs,
-    pub fs: &'a Filesystem,
+    pub owners: &'a Owners,
     /// The job, and the generation of it, whose progress this step may save.
     job: Option<(Kind, u64)>,
     interrupt: &'a AtomicBool,
@@ -65,13 +66,13 @@ impl<'a> Step<'a> {
         total_bytes: u64,
     ) -> Step<'a> {
         let tally = Mutex::new(Tally {
-            started: jobs.fs.store.pool().host.uptime(),
+            started: jobs.owners.pool.uptime(),
             ..Tally::default()
         });
         let most_bytes = (total_bytes / SLICES_PER_JOB).max(MIN_SLICE_BYTES);
         Step {
             jobs,
-            fs: &jobs.fs,
+            owners: &jobs.owners,
             job,
             interrupt,
             most_bytes,
@@ -80,7 +81,7 @@ impl<'a> Step<'a> {
     }
 
     fn now(&self) -> Duration {
-        self.fs.store.pool().host.uptime()
+        self.owners.pool.uptime()
     }
 
     /// Adds the tally to the progress, and hands that to the job's entry.
@@ -112,7 +113,7 @@ impl<'a> Step<'a> {
         tally.counts.bytes_read += traffic.bytes_read;
         tally.counts.bytes_sent += traffic.bytes_sent;
         drop(tally);
-        let pool = self.fs.store.pool();
+        let pool = &self.owners.pool;
         let Some(rate) = pool.settings.job_rate else {
             return;
         };
@@ -123,13 +124,13 @@ impl<'a> Step<'a> {
             *paid_until
         };
         while self.now() < due && !self.interrupt.load(Ordering::Relaxed) {
-            pool.host.sleep(NAP);
+            pool.sleep(NAP);
         }
     }
 
     /// Checks the copies of the metadata. Trouble there must not keep the shards from repair.
     pub(super) fn check_metadata(&self, depth: Depth, repairs: bool) {
-        let check = || self.fs.store.check_copies(depth, repairs);
+        let check = || self.owners.store.check_copies(depth, repairs);
         // A disk that failed the first time is left out of the second.
         let faults = check().or_else(|_| check()).unwrap_or_else(|error| {
             log::error!("the metadata cannot be repaired: {error}");
@@ -140,7 +141,7 @@ impl<'a> Step<'a> {
 
     /// The sum of `bytes` over all encodings, for a job's total.
     pub(super) fn total(&self, bytes: impl Fn(&Encoding) -> u64) -> Result<u64> {
-        let stripes = self.fs.store.walk_stripes(StripeId(0));
+        let stripes = self.owners.store.walk_stripes(StripeId(0));
         stripes
             .map(|record| Ok(record?.1.encoding.as_ref().map_or(0, &bytes)))
             .sum()
@@ -155,7 +156,7 @@ impl<'a> Step<'a> {
         memory: impl Fn(&Encoding) -> Option<u64>,
         work: impl Fn(StripeId) -> Result<()> + Sync,
     ) -> Result<bool> {
-        let (store, deadline) = (&self.fs.store, self.now() + LONGEST_WALK);
+        let (store, deadline) = (&self.owners.store, self.now() + LONGEST_WALK);
         let at_once = ((store.tally().stripes / SHARE_AT_ONCE) as usize).clamp(2, MAX_AT_ONCE);
         let (finished, results) = crossbeam_channel::bounded::<(StripeId, Result<()>)>(MAX_AT_ONCE);
         // The memory that each stripe under way holds.
@@ -178,7 +179,7 @@ impl<'a> Step<'a> {
                     running.insert(id, needed);
                     let (finished, work) = (&finished, &work);
                     let task = move || drop(finished.send((id, work(id))));
-                    if store.pool().host.has_threads() {
+                    if self.owners.pool.has_threads() {
                         scope.spawn(move || {
                             crate::disk::lower_priority();
                             task();
@@ -205,7 +206,7 @@ impl<'a> Step<'a> {
                     return Ok(false);
                 }
                 self.save(progress);
-                self.fs.commit_soon();
+                self.owners.timer.commit_soon();
             }
             while !running.is_empty() {
                 finish_one(&mut running)?;

@@ -30,14 +30,14 @@ fn job_of(kind: Kind) -> Box<dyn Job> {
 impl Jobs {
     /// Runs until [`Jobs::stop`].
     pub(crate) fn work(&self) {
-        let host = &self.fs.store.pool().host;
+        let pool = &self.owners.pool;
         let mut upkeep_at = Duration::ZERO;
         while !self.is_stopping() {
-            if host.uptime() >= upkeep_at
+            if pool.uptime() >= upkeep_at
                 && let Err(error) = self.keep_up()
             {
                 log::error!("{error}");
-                upkeep_at = host.uptime() + BACK_OFF;
+                upkeep_at = pool.uptime() + BACK_OFF;
             }
             if !self.take_step() {
                 let mut entries = self.entries.lock();
@@ -53,17 +53,17 @@ impl Jobs {
 
     /// What cannot wait for a job: a broken index, damage that a read met, too many runs.
     pub(crate) fn keep_up(&self) -> Result<()> {
-        let store = &self.fs.store;
+        let store = &self.owners.store;
         if store.index_is_broken() && store.loss().is_none() {
             store.rebuild_index()?;
         }
-        if !self.fs.can_change() {
+        if !self.owners.content.can_change() {
             return Ok(());
         }
         let step = Step::new(self, None, &self.is_stopping, u64::MAX);
         let healer = Healer::new(&step, Depth::Contents, Default::default());
         while !step.is_over()
-            && let Some(id) = store.stripes.take_suspect()
+            && let Some(id) = self.owners.stripes.take_suspect()
         {
             healer.heal(id)?;
         }
@@ -73,11 +73,11 @@ impl Jobs {
     fn may_run(&self, kind: Kind, entry: &Entry) -> bool {
         entry.is_runnable
             && !entry.progress.is_paused
-            && (kind == Kind::DryRun || self.fs.can_change())
+            && (kind == Kind::DryRun || self.owners.content.can_change())
     }
 
     pub(super) fn has_more_urgent_work(&self, kind: Kind) -> bool {
-        let has_suspects = self.fs.can_change() && self.fs.store.stripes.has_suspects();
+        let has_suspects = self.owners.content.can_change() && self.owners.stripes.has_suspects();
         has_suspects
             || self
                 .entries
@@ -128,7 +128,7 @@ impl Jobs {
         drop(entries);
 
         if is_starting {
-            self.fs.store.stripes.refresh_helpers();
+            self.owners.helpers.refresh();
         }
         let step = Step::new(
             self,
@@ -156,7 +156,7 @@ impl Jobs {
                     self.end(&mut entries, kind, Ok(outcome));
                 }
                 // The pool has lost its majority. The job waits for it to come back.
-                Err(_) if kind != Kind::DryRun && !self.fs.can_change() => {}
+                Err(_) if kind != Kind::DryRun && !self.owners.content.can_change() => {}
                 Err(error) => {
                     log::warn!("the {kind} failed: {error}");
                     self.end(&mut entries, kind, Err(error.to_string()));
@@ -164,17 +164,12 @@ impl Jobs {
             }
         }
         drop(entries);
-        if self.fs.can_change()
-            && let Err(error) = self.settle()
+        if self.owners.content.can_change()
+            && let Err(error) = self.owners.commits.settle()
         {
             log::warn!("the {kind} cannot commit: {error}");
         }
         true
-    }
-
-    /// Makes what was done durable, and then frees what it replaced.
-    pub(crate) fn settle(&self) -> Result<()> {
-        self.fs.commit().and_then(|()| self.fs.store.collect())
     }
 }
 

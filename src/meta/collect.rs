@@ -11,15 +11,15 @@ const MAX_ORPHANS: usize = 1 << 19;
 impl Store {
     /// A shard that is being written is pinned, and so is one whose record was dropped by a
     /// change that is not durable yet. Both are asked under the lock that such a change takes.
-    fn unneeded(&self, txn: &Txn, files: Vec<ShardFile>) -> Result<Vec<ShardFile>> {
+    fn unneeded(&self, txn: &Txn, files: &[ShardFile]) -> Result<Vec<ShardFile>> {
         let mut unneeded = Vec::new();
-        for file in files {
+        for &file in files {
             let encoding = txn.stripe(file.stripe)?.and_then(|stripe| stripe.encoding);
             if encoding.is_some_and(|encoding| file.is_named_by(&encoding)) {
                 continue;
             }
-            match self.stripes.is_pinned(&file) {
-                true => self.stripes.discard([file]),
+            match self.garbage.is_pinned(&file) {
+                true => self.garbage.discard([file]),
                 false => unneeded.push(file),
             }
         }
@@ -33,13 +33,13 @@ impl Store {
             if self.index().is_broken() {
                 return Ok(());
             }
-            let _deleting = self.stripes.deleting.lock();
-            let files = self.stripes.take_garbage(DELETE_BATCH);
+            let _deleting = self.garbage.turn_to_delete();
+            let files = self.garbage.take(DELETE_BATCH);
             if files.is_empty() {
                 return Ok(());
             }
-            self.stripes
-                .delete(&self.read(|txn| self.unneeded(txn, files))?);
+            self.garbage
+                .delete(&self.read(|txn| self.unneeded(txn, &files))?);
         }
     }
 
@@ -48,10 +48,10 @@ impl Store {
     pub(crate) fn collect_orphans(&self) -> Result<()> {
         self.check_begun()?;
         let mut orphans = Vec::new();
-        self.stripes.list_files(|mut files| {
-            files.retain(|file| !self.stripes.is_pinned(file));
+        self.garbage.list_files(|mut files| {
+            files.retain(|file| !self.garbage.is_pinned(file));
             for batch in files.chunks(DELETE_BATCH) {
-                orphans.extend(self.read(|txn| self.unneeded(txn, batch.to_vec()))?);
+                orphans.extend(self.read(|txn| self.unneeded(txn, batch))?);
             }
             orphans.truncate(MAX_ORPHANS);
             Ok(())
@@ -60,9 +60,9 @@ impl Store {
             return Ok(());
         }
         // They could be another owner's new shards.
-        self.pool().check_sole_owner()?;
+        self.pool.check_sole_owner()?;
         self.verify_index()?;
-        self.stripes.discard(orphans);
+        self.garbage.discard(orphans);
         self.collect()
     }
 }

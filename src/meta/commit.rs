@@ -3,12 +3,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::MutexGuard;
+use parking_lot::{Mutex, MutexGuard};
 
 use super::changes;
 use super::log::Rotation;
 use super::{Backlog, Store, Txn};
-use crate::error::{Error, Result};
+use crate::error::{Errno, Error, Result};
 use crate::stripe::Pinned;
 
 /// What a change costs in memory beyond its key and value.
@@ -23,33 +23,41 @@ const INDEX_PATIENCE: Duration = Duration::from_millis(50);
 /// The most metadata that a clean stop merges. Larger merges wait for the next mount.
 const MAX_CLOSING_MERGE_BYTES: u64 = 32 << 20;
 
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Urgency {
+    /// The change calls for a commit.
+    Commit,
+    /// It may be refused or lost, and must not wake the disks.
+    None,
+}
+
 impl Store {
     /// Applies all the changes that `change` makes, or on an error none. They are visible at
     /// once and durable after the next commit, so any shards they name must be durable already.
-    pub(crate) fn write<T>(&self, change: impl FnOnce(&mut Txn) -> Result<T>) -> Result<T> {
-        self.transact(true, change)
+    pub(crate) fn write<T>(&self, mut change: impl FnMut(&mut Txn) -> Result<T>) -> Result<T> {
+        self.write_with(&Mutex::new(()), Urgency::Commit, |(), txn| change(txn))
     }
 
-    /// For changes that may be lost, and must not wake the disks.
-    pub(crate) fn write_lazily(&self, change: impl FnOnce(&mut Txn) -> Result<()>) {
-        if self.backlog().bytes < MAX_LAZY_BYTES {
-            let _ = self.transact(false, change);
-        }
-    }
-
-    fn transact<T>(
+    /// Changes the caller's own state at the same moment. `change` touches that only when nothing
+    /// can fail any more.
+    pub(crate) fn write_with<S, T>(
         &self,
-        is_urgent: bool,
-        change: impl FnOnce(&mut Txn) -> Result<T>,
+        state: &Mutex<S>,
+        urgency: Urgency,
+        mut change: impl FnMut(&mut S, &mut Txn) -> Result<T>,
     ) -> Result<T> {
         self.check_begun()?;
+        let mut state = state.lock();
         let view = &mut *self.view.lock();
+        if urgency == Urgency::None && view.backlog.bytes >= MAX_LAZY_BYTES {
+            return Err(Errno::AGAIN.into());
+        }
         if view.index.is_broken() && view.unapplied.len() > MAX_UNAPPLIED {
             let problem = "the index cannot be written; make room on its drive";
             return Err(Error::NoSpace(problem.to_owned()));
         }
         let mut txn = Txn::new(view);
-        let outcome = change(&mut txn)?;
+        let outcome = change(&mut state, &mut txn)?;
         txn.settle_stripes();
         let Txn {
             changes, stripes, ..
@@ -63,22 +71,22 @@ impl Store {
                 .and_then(|it| it.encoding.as_ref())
                 .filter(|it| Some(*it) != now)
             {
-                retired.push(self.stripes.pin(old.clone())?);
+                retired.push(self.garbage.pin(old.clone())?);
             }
         }
-        let state = self.pool().state();
+        let state = self.pool.state();
         for (before, now) in stripes.values() {
             before
                 .iter()
                 .for_each(|stripe| view.tally.remove(&state, stripe));
             now.iter().for_each(|stripe| view.tally.add(&state, stripe));
         }
-        self.stripes
+        self.garbage
             .discard(retired.iter().flat_map(|old| old.files()));
         view.backlog.freed_bytes += retired.iter().map(|old| u64::from(old.bytes)).sum::<u64>();
         view.retired.extend(retired);
-        if is_urgent && !changes.is_empty() {
-            let now = self.pool().host.uptime();
+        if urgency == Urgency::Commit && !changes.is_empty() {
+            let now = self.pool.uptime();
             view.backlog.times = Some((view.backlog.times.map_or(now, |(first, _)| first), now));
         }
         for (key, value) in changes {

@@ -13,10 +13,10 @@ use super::changes::{self, Change, Changes};
 use super::{checkpoint, journal};
 use crate::error::{Error, Result};
 use crate::pool::{Pool, Position, Quorum, Run, State, on_each};
-use crate::stripe::JOURNAL_BYTES;
+use crate::space::JOURNAL_BYTES;
 
 pub(super) struct Log {
-    pub pool: Arc<Pool>,
+    pool: Arc<Pool>,
     tail: Mutex<Tail>,
     /// Held while runs are read, copied or merged, so that none is deleted meanwhile.
     pub runs_in_use: Mutex<()>,

@@ -1,7 +1,7 @@
 //! The filesystem's records. The truth is the log on the pool's disks; the index answers
 //! look-ups; and changes gather in memory until they are committed together.
 //!
-//! Locks are taken in this order: the filesystem's own, `Stripes::deleting`, `Log::runs_in_use`,
+//! Locks are taken in this order: those of `content`, the turn to delete, `Log::runs_in_use`,
 //! `Store::committing`, the log's tail, `Store::view`, and then the pool's.
 
 mod changes;
@@ -30,8 +30,9 @@ use parking_lot::Mutex;
 use self::log::{Log, Rotation};
 use crate::error::{Error, Result};
 use crate::pool::{Pool, Quorum, State};
-use crate::stripe::{Pinned, StripeId, Stripes};
+use crate::stripe::{Garbage, Pinned, StripeId};
 use changes::Changes;
+pub(crate) use commit::Urgency;
 pub(crate) use database::panic_is_contained;
 use index::Index;
 pub(crate) use records::*;
@@ -42,7 +43,8 @@ pub(crate) use txn::Txn;
 const SCAN_BATCH: usize = 256;
 
 pub(crate) struct Store {
-    pub stripes: Stripes,
+    pool: Arc<Pool>,
+    garbage: Arc<Garbage>,
     log: Log,
     folder: PathBuf,
     view: Mutex<View>,
@@ -90,7 +92,7 @@ pub(crate) struct Backlog {
 
 impl Store {
     /// Recovers the records, changing nothing on the pool's disks.
-    pub(crate) fn open(pool: Arc<Pool>, folder: &Path) -> Result<Store> {
+    pub(crate) fn open(pool: Arc<Pool>, garbage: Arc<Garbage>, folder: &Path) -> Result<Store> {
         let (log, loss) = Log::recover(pool.clone());
         let (index, loss) = recovery::open_index(folder, &log, loss)?;
         let view = View {
@@ -106,7 +108,8 @@ impl Store {
             touched: None,
         };
         let store = Store {
-            stripes: Stripes::new(pool),
+            pool,
+            garbage,
             log,
             folder: folder.to_owned(),
             view: Mutex::new(view),
@@ -116,10 +119,6 @@ impl Store {
         };
         store.recount().or_else(|_| store.rebuild_index())?;
         Ok(store)
-    }
-
-    pub(crate) fn pool(&self) -> &Arc<Pool> {
-        &self.stripes.pool
     }
 
     pub(crate) fn loss(&self) -> Option<String> {
@@ -166,10 +165,10 @@ impl Store {
     /// The first epoch deletes the old journal, so no disk that has come back since we read it may
     /// know more than we do.
     fn check_recovery_is_current(&self) -> Result<()> {
-        if self.has_begun() || self.pool().returns.load(Ordering::Acquire) == 0 {
+        if self.has_begun() || self.pool.returns() == 0 {
             return Ok(());
         }
-        let (again, loss) = Log::recover(self.pool().clone());
+        let (again, loss) = Log::recover(self.pool.clone());
         if self.loss().or(loss).is_none() && again.position() == self.log.position() {
             return Ok(());
         }
@@ -189,7 +188,7 @@ impl Store {
     pub(crate) fn check_begun(&self) -> Result<()> {
         self.check_whole()?;
         if !self.has_begun() {
-            self.pool().check_writable()?;
+            self.pool.check_writable()?;
             return Err(Error::ReadOnly(
                 "it was opened that way; mount it again without `ro`".to_owned(),
             ));
@@ -199,12 +198,20 @@ impl Store {
 
     /// Whether files may change.
     pub(crate) fn check_writable(&self) -> Result<()> {
-        self.check_begun()
-            .and_then(|()| self.pool().check_writable())
+        self.check_begun().and_then(|()| self.pool.check_writable())
     }
 
-    pub(crate) fn read<T>(&self, look: impl FnOnce(&Txn) -> Result<T>) -> Result<T> {
-        look(&Txn::new(&self.view.lock()))
+    pub(crate) fn read<T>(&self, mut look: impl FnMut(&Txn) -> Result<T>) -> Result<T> {
+        self.read_with(&Mutex::new(()), |(), txn| look(txn))
+    }
+
+    /// Looks at the records and at the caller's own state as they are at one moment.
+    pub(crate) fn read_with<S, T>(
+        &self,
+        state: &Mutex<S>,
+        mut look: impl FnMut(&mut S, &Txn) -> Result<T>,
+    ) -> Result<T> {
+        look(&mut state.lock(), &Txn::new(&self.view.lock()))
     }
 
     pub(crate) fn backlog(&self) -> Backlog {
@@ -233,11 +240,11 @@ impl Store {
     ) -> impl Iterator<Item = Result<(u64, T)>> {
         let mut next = Some(first);
         let batches = std::iter::from_fn(move || {
-            let from = key(next.take()?);
+            let first = next.take()?;
             let numbered = |(suffix, record): (Vec<u8>, T)| (keys::number(&suffix), record);
             let batch = self.read(|txn| {
                 Ok(txn
-                    .scan(from)
+                    .scan(key(first))
                     .take(SCAN_BATCH)
                     .map(|it| it.map(numbered))
                     .collect())
@@ -264,13 +271,13 @@ impl Store {
         self.read(|txn| {
             txn.stripe(id)?
                 .and_then(|it| it.encoding)
-                .map(|it| self.stripes.pin(it))
+                .map(|it| self.garbage.pin(it))
                 .transpose()
         })
     }
 
     fn recount(&self) -> Result<()> {
-        let (state, mut view) = (self.pool().state(), self.view.lock());
+        let (state, mut view) = (self.pool.state(), self.view.lock());
         let mut tally = Tally::default();
         for record in Txn::new(&view).scan(keys::stripe(StripeId(0))) {
             tally.add(&state, &record?.1);

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::records::Stripe;
 use crate::pool::{DiskId, State};
-use crate::stripe::Layout;
+use crate::space::Layout;
 
 /// Roughly what the records of inline data cost beyond the data.
 const INLINE_RECORD_BYTES: u64 = 128;

@@ -54,7 +54,7 @@ impl Store {
     /// Notes a loss that came to light after the pool was opened, which stops all changes.
     fn note_loss<T>(&self, outcome: Result<T>) -> Result<T> {
         if let Err(Error::DataLost(problem)) = &outcome
-            && self.pool().missing() == 0
+            && self.pool.missing() == 0
         {
             log::error!("metadata is lost, so the pool is now read-only: {problem}");
             *self.loss.lock() = Some(problem.clone());
@@ -64,7 +64,7 @@ impl Store {
 
     /// Merges the newest runs, if enough are of similar size and they total at most `most_bytes`.
     pub(crate) fn merge_runs(&self, most_bytes: u64) -> Result<()> {
-        let (pool, runs_in_use) = (self.pool(), self.log.runs_in_use.lock());
+        let (pool, runs_in_use) = (&self.pool, self.log.runs_in_use.lock());
         let state = pool.state();
         let start = merge_start(&state.runs);
         let old = &state.runs[start..];
@@ -95,7 +95,7 @@ impl Store {
     pub(crate) fn keep_journal_complete(&self) -> Result<()> {
         if self.check_begun().is_err()
             || self.log.journal_is_complete()
-            || !self.pool().has_majority()
+            || !self.pool.has_majority()
         {
             return Ok(());
         }
@@ -105,7 +105,7 @@ impl Store {
     /// Checks the labels, the journal and the checkpoint, and with `repair` gives each all the
     /// sound copies it should have. Returns how many faults it found.
     pub(crate) fn check_copies(&self, depth: Depth, repair: bool) -> Result<u64> {
-        let (pool, runs_in_use) = (self.pool(), self.log.runs_in_use.lock());
+        let (pool, runs_in_use) = (&self.pool, self.log.runs_in_use.lock());
         let state = pool.state();
         let (damaged_labels, is_any_behind) = pool.check_labels();
         let mut faults = damaged_labels + u64::from(!self.log.journal_is_sound());

@@ -9,15 +9,16 @@ mod paths;
 mod presence;
 mod settings;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64};
-use std::time::{Duration, Instant};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::{Mutex, RwLock};
 
+use crate::code::Codec;
 use crate::disk::{Drive, Host, Lane, Pending, Space};
 use crate::error::{Error, Result, fail};
 use crate::text;
@@ -37,8 +38,9 @@ const RETRY_PAUSE: Duration = Duration::from_millis(100);
 
 pub(crate) struct Pool {
     pub id: PoolId,
-    pub host: Arc<dyn Host>,
+    host: Arc<dyn Host>,
     pub settings: Settings,
+    codecs: Mutex<HashMap<String, Arc<Codec>>>,
     state: RwLock<Arc<State>>,
     slots: RwLock<Vec<Slot>>,
     /// Held while labels are written.
@@ -46,8 +48,7 @@ pub(crate) struct Pool {
     /// Held while paths are probed or adopted.
     probing: Mutex<()>,
     is_superseded: AtomicBool,
-    /// How many times a disk has come back, however short its absence.
-    pub returns: Arc<AtomicU64>,
+    returns: Arc<AtomicU64>,
 }
 
 impl Pool {
@@ -134,6 +135,7 @@ impl Pool {
             }),
             state: RwLock::new(Arc::new(winner.state)),
             probing: Mutex::default(),
+            codecs: Mutex::default(),
             is_superseded: AtomicBool::new(false),
             returns: Arc::default(),
         }))
@@ -141,6 +143,47 @@ impl Pool {
 
     pub(crate) fn state(&self) -> Arc<State> {
         self.state.read().clone()
+    }
+
+    pub(crate) fn codec(&self, spec: &str) -> Result<Arc<Codec>> {
+        if let Some(codec) = self.codecs.lock().get(spec) {
+            return Ok(codec.clone());
+        }
+        let unknown =
+            |error| Error::Failed(format!("the pool uses a code that is unknown: {error}"));
+        let codec = Arc::new(Codec::parse(spec).map_err(unknown)?);
+        Ok(self
+            .codecs
+            .lock()
+            .entry(spec.to_owned())
+            .or_insert(codec)
+            .clone())
+    }
+
+    /// The code of new stripes.
+    pub(crate) fn current_codec(&self) -> Result<Arc<Codec>> {
+        self.codec(&self.state().code)
+    }
+
+    pub(crate) fn now(&self) -> SystemTime {
+        self.host.now()
+    }
+
+    pub(crate) fn uptime(&self) -> Duration {
+        self.host.uptime()
+    }
+
+    pub(crate) fn sleep(&self, time: Duration) {
+        self.host.sleep(time);
+    }
+
+    pub(crate) fn has_threads(&self) -> bool {
+        self.host.has_threads()
+    }
+
+    /// How many times a disk has come back, however short its absence.
+    pub(crate) fn returns(&self) -> u64 {
+        self.returns.load(Ordering::Acquire)
     }
 
     /// The drive of a disk that is present, even if faulted.

@@ -61,8 +61,8 @@ fn for_seeds(test: &str, usual: Range<u64>, run: impl Fn(u64) + Sync) {
 /// A pool with some files in it, all synced.
 fn settled(seed: u64) -> World {
     let world = World::new(seed);
-    (0..40).for_each(|_| world.user.act(&world.service().fs));
-    world.service().fs.sync().unwrap();
+    (0..40).for_each(|_| world.user.act(&world.service().owners));
+    world.service().owners.commits.sync().unwrap();
     world.user.model.borrow_mut().acknowledge(None);
     world
 }
@@ -76,7 +76,7 @@ fn power_may_fail_at_any_write_and_disks_in_any_way() {
 fn a_seed_replays_exactly() {
     let trace = |seed: u64| {
         let world = live(seed);
-        let tree = user::read_tree(&world.service().fs).unwrap();
+        let tree = user::read_tree(&world.service().owners).unwrap();
         let hardware = world.machine.0.lock();
         (hardware.calls, hardware.uptime, tree)
     };
@@ -126,7 +126,7 @@ fn a_failed_sync_is_never_retried_and_called_success() {
         let victim = world.victim();
         world.bay(&victim, |bay| bay.fault = Some((Fault::FailedSyncs, 2)));
         for _ in 0..8 {
-            (0..8).for_each(|_| world.user.act(&world.service().fs));
+            (0..8).for_each(|_| world.user.act(&world.service().owners));
             world.tick(Duration::from_secs(3600));
         }
         // A quick scan reads no byte, so it would not notice one that was taken for written.
@@ -155,10 +155,10 @@ fn a_file_that_changes_while_a_job_moves_its_stripe_keeps_the_change() {
     for_seeds("while_a_job_moves", 0..20, |seed| {
         let mut world = settled(seed);
         for kind in [Kind::Compact, Kind::Scrub, Kind::Compact, Kind::Compact] {
-            (0..15).for_each(|_| world.user.act(&world.service().fs));
+            (0..15).for_each(|_| world.user.act(&world.service().owners));
             world.order(Work::Job(kind));
             while world.work() {}
-            for (name, (_, bytes)) in user::read_tree(&world.service().fs).unwrap() {
+            for (name, (_, bytes)) in user::read_tree(&world.service().owners).unwrap() {
                 assert!(*world.user.model.borrow().contents(&name).unwrap() == bytes);
             }
         }

@@ -6,9 +6,11 @@ use fastrand::Rng;
 
 use super::machine::Machine;
 use super::model::{Model, Tree};
+use crate::content::Allocation;
 use crate::error::Result;
-use crate::fs::{Allocation, Change, Filesystem, NewNode, RenameMode};
+use crate::fs::{Change, NewNode, RenameMode};
 use crate::meta::Ino;
+use crate::owners::Owners;
 
 const NAMES: [&str; 6] = ["a", "b", "c", "d", "e", "f"];
 
@@ -18,9 +20,9 @@ pub struct User {
     pub machine: Machine,
 }
 
-pub fn read_tree(fs: &Filesystem) -> Result<Tree> {
-    let mut tree = Tree::new();
-    fs.walk(Ino::ROOT, |_, _, entry| {
+pub fn read_tree(owners: &Owners) -> Result<Tree> {
+    let (fs, mut tree) = (&owners.fs, Tree::new());
+    owners.tree.walk(Ino::ROOT, |_, _, entry| {
         let bytes = fs.read(entry.ino, 0, fs.attributes(entry.ino)?.size as usize)?;
         tree.insert(
             String::from_utf8(entry.name.clone()).unwrap(),
@@ -33,15 +35,16 @@ pub fn read_tree(fs: &Filesystem) -> Result<Tree> {
 
 impl User {
     /// Faults stay within the pool's tolerance, so only the death of the process may fail a call.
-    pub fn act(&self, fs: &Filesystem) {
-        let outcome = self.try_to_act(fs);
+    pub fn act(&self, owners: &Owners) {
+        let outcome = self.try_to_act(owners);
         if !self.machine.0.lock().is_dead {
             outcome.unwrap_or_else(|error| panic!("a user's call failed: {error}"));
         }
     }
 
     /// The model changes first: a call that is cut short may still have had its effect.
-    fn try_to_act(&self, fs: &Filesystem) -> Result<()> {
+    fn try_to_act(&self, owners: &Owners) -> Result<()> {
+        let fs = &owners.fs;
         let (model, random) = (
             &mut *self.model.borrow_mut(),
             &mut *self.random.borrow_mut(),
@@ -59,7 +62,7 @@ impl User {
             };
             return fs.make(Ino::ROOT, Some(name.as_bytes()), &node).map(drop);
         };
-        let ino = fs.resolve(name.as_bytes())?;
+        let ino = owners.tree.resolve(name.as_bytes())?;
         let most = [300, 20_000, 260_000, 260_000][random.usize(..4)];
         let (offset, length) = (
             random.usize(..=contents.len().min(150_000) + 1000),
@@ -128,7 +131,7 @@ impl User {
                 fs.link(ino, Ino::ROOT, other.as_bytes()).map(drop)
             }
             17 | 18 => {
-                let replaced = fs.resolve(other.as_bytes()).ok();
+                let replaced = owners.tree.resolve(other.as_bytes()).ok();
                 model.relink(name, false, Some(other));
                 fs.rename(
                     (Ino::ROOT, name.as_bytes()),

@@ -20,7 +20,8 @@ use crate::code::Codec;
 use crate::daemon::protocol::{DiskName, Request, Work};
 use crate::daemon::{Mode, Service};
 use crate::disk::Host;
-use crate::jobs::{Health, Kind, Options, Schedule, assess};
+use crate::health::Health;
+use crate::jobs::{Kind, Options, Schedule, audit};
 use crate::pool::{self, DiskState, NewDisk, PoolFile, Role};
 
 /// Disks, their tolerance, and the codes that the pool may convert between.
@@ -145,11 +146,11 @@ impl World {
         };
         let opened =
             Service::open(Arc::new(self.machine.clone()), file, mode).and_then(|service| {
-                service.fs.store.check_writable()?;
-                service
-                    .fs
-                    .audit(&mut |problem| panic!("after recovery, {problem}"))?;
-                Ok((read_tree(&service.fs)?, service))
+                service.owners.store.check_writable()?;
+                audit::check(&service.owners, &mut |problem| {
+                    panic!("after recovery, {problem}")
+                })?;
+                Ok((read_tree(&service.owners)?, service))
             });
         if self.is_dead() {
             return;
@@ -211,7 +212,7 @@ impl World {
     pub fn tick(&mut self, time: Duration) {
         let service = self.service();
         self.machine.sleep(time);
-        let _ = service.fs.tend();
+        let _ = service.owners.timer.tend();
         let _ = self
             .schedule
             .watch(&service.jobs)
@@ -226,10 +227,10 @@ impl World {
             self.user.clone(),
             RefCell::new(self.random.fork()),
         );
-        let fs = service.fs.clone();
+        let owners = service.owners.clone();
         INTERLOPER.set(Some(Box::new(move || {
             if random.borrow_mut().u8(..8) == 0 && !user.machine.0.lock().is_dead {
-                user.act(&fs);
+                user.act(&owners);
             }
         })));
         let has_worked = service.jobs.take_step();
@@ -261,7 +262,7 @@ impl World {
     }
 
     fn operate(&mut self) {
-        let disks = self.service().fs.store.pool().attendance();
+        let disks = self.service().owners.pool.attendance();
         let disk = &disks[self.random.usize(..disks.len())];
         let name = DiskName {
             word: disk.member.id.to_string(),
@@ -295,7 +296,7 @@ impl World {
 
     pub fn step(&mut self) {
         match self.random.u8(..100) {
-            0..=59 => self.user.act(&self.service().fs),
+            0..=59 => self.user.act(&self.service().owners),
             60..=67 => {
                 let time = Duration::from_millis([100, 700, 5000, 40_000][self.random.usize(..4)]);
                 self.tick(time);
@@ -347,10 +348,10 @@ impl World {
         service
             .jobs
             .note_scrub()
-            .and_then(|()| service.fs.commit())
+            .and_then(|()| service.owners.commits.commit())
             .unwrap();
         (0..3).for_each(|_| self.tick(Duration::from_secs(3600)));
-        let pool = service.fs.store.pool();
+        let pool = &service.owners.pool;
         for disk in pool
             .attendance()
             .iter()
@@ -380,12 +381,12 @@ impl World {
             (0, 0),
             "a scrub left damage behind"
         );
-        let found = assess(&service.fs, BTreeMap::new()).unwrap();
+        let found = service.owners.examiner.assess(BTreeMap::new()).unwrap();
         assert!(
             found.health == Health::Healthy && found.tolerance_left >= self.tolerance,
             "it did not heal: {found:?}"
         );
-        service.fs.commit().unwrap();
+        service.owners.commits.commit().unwrap();
         self.victims.clear();
     }
 

@@ -1,22 +1,21 @@
 //! The names of shard files, the pins that keep them, and their deletion.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::ops::Deref;
 use std::sync::Arc;
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 
-use super::Stripes;
 use super::encoding::{Encoding, EncodingId, StripeId};
 use crate::code::Codec;
 use crate::disk::{Drive, Lane, SHARDS, UNFINISHED};
 use crate::error::{Result, fail};
-use crate::pool::DiskId;
+use crate::pool::{DiskId, Pool};
 
 /// Beyond this, unneeded shards are left for the next scan to find.
 const MAX_GARBAGE: usize = 1 << 20;
 
-pub(super) type Pins = Mutex<HashMap<EncodingId, usize>>;
+type Pins = Mutex<HashMap<EncodingId, usize>>;
 
 /// An encoding whose shards will not be deleted while this exists.
 #[derive(Clone)]
@@ -119,9 +118,32 @@ impl Encoding {
     }
 }
 
-impl Stripes {
+pub(crate) struct Garbage {
+    pool: Arc<Pool>,
+    pins: Arc<Pins>,
+    /// Shard files that may no longer be needed.
+    files: Mutex<BTreeSet<ShardFile>>,
+    deleting: Mutex<()>,
+}
+
+impl Garbage {
+    pub(crate) fn new(pool: Arc<Pool>) -> Garbage {
+        Garbage {
+            pool,
+            pins: Arc::default(),
+            files: Mutex::default(),
+            deleting: Mutex::default(),
+        }
+    }
+
+    /// Hold it from the last check that some shards are unneeded until they are deleted. Whoever has
+    /// pinned an encoding and then had this turn may put its shards without one being deleted.
+    pub(crate) fn turn_to_delete(&self) -> MutexGuard<'_, ()> {
+        self.deleting.lock()
+    }
+
     pub(crate) fn pin(&self, encoding: Encoding) -> Result<Pinned> {
-        let codec = self.codec(&encoding.code)?;
+        let codec = self.pool.codec(&encoding.code)?;
         let capacity = codec.data_cells().len() as u64 * u64::from(encoding.cell_bytes);
         if encoding.shards.len() != codec.shards()
             || encoding.cells_per_shard as usize != codec.cells_per_shard()
@@ -150,18 +172,18 @@ impl Stripes {
 
     /// Marks files to be deleted once they are neither pinned nor named by a record.
     pub(crate) fn discard(&self, files: impl IntoIterator<Item = ShardFile>) {
-        let mut garbage = self.garbage.lock();
+        let mut garbage = self.files.lock();
         let room = MAX_GARBAGE.saturating_sub(garbage.len());
         garbage.extend(files.into_iter().take(room));
     }
 
-    pub(crate) fn has_garbage(&self) -> bool {
-        !self.garbage.lock().is_empty()
+    pub(crate) fn is_empty(&self) -> bool {
+        self.files.lock().is_empty()
     }
 
     /// Takes up to `most` marked files that are not pinned.
-    pub(crate) fn take_garbage(&self, most: usize) -> Vec<ShardFile> {
-        self.garbage
+    pub(crate) fn take(&self, most: usize) -> Vec<ShardFile> {
+        self.files
             .lock()
             .extract_if(.., |file| !self.is_pinned(file))
             .take(most)

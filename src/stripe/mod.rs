@@ -11,28 +11,25 @@ mod fetch;
 mod garbage;
 pub(crate) mod helper;
 mod image;
-mod placement;
 mod read;
 mod readahead;
-mod remote;
 mod repair;
 mod shape;
 mod write;
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::BTreeSet;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
-use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 
-use crate::code::Codec;
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::pool::Pool;
 pub(crate) use damage::{Damage, coalesce};
 pub(crate) use encoding::{Encoding, StripeId};
 pub(crate) use fetch::{SLOW_READ, Traffic};
-pub(crate) use garbage::{Pinned, ShardFile};
-pub(crate) use placement::{COMPACTION_BYTES, JOURNAL_BYTES, Layout};
+pub(crate) use garbage::{Garbage, Pinned, ShardFile};
+use helper::Helpers;
 pub(crate) use readahead::Readahead;
 pub(crate) use repair::Depth;
 
@@ -40,60 +37,35 @@ pub(crate) use repair::Depth;
 const MAX_SUSPECTS: usize = 16_384;
 
 pub(crate) struct Stripes {
-    pub pool: Arc<Pool>,
-    codecs: Mutex<HashMap<String, Arc<Codec>>>,
-    pins: Arc<garbage::Pins>,
-    /// Shard files that may no longer be needed.
-    garbage: Mutex<BTreeSet<ShardFile>>,
-    /// Held from the last check that some shards are unneeded until they are deleted. Whoever has
-    /// pinned an encoding and then seen this free may put its shards without one being deleted.
-    pub deleting: Mutex<()>,
+    pool: Arc<Pool>,
+    garbage: Arc<Garbage>,
+    helpers: Arc<Helpers>,
     /// Stripes in which a read met damage.
     suspects: Mutex<BTreeSet<StripeId>>,
-    helpers: OnceLock<Vec<Arc<helper::Helper>>>,
     next_stripe: AtomicU32,
     next_encoding: AtomicU64,
 }
 
 impl Stripes {
-    pub(crate) fn new(pool: Arc<Pool>) -> Stripes {
+    pub(crate) fn new(pool: Arc<Pool>, garbage: Arc<Garbage>, helpers: Arc<Helpers>) -> Stripes {
         Stripes {
             pool,
-            codecs: Mutex::default(),
-            pins: Arc::default(),
-            garbage: Mutex::default(),
-            deleting: Mutex::default(),
+            garbage,
+            helpers,
             suspects: Mutex::default(),
-            helpers: OnceLock::new(),
             next_stripe: AtomicU32::new(0),
             // Random, so that even copies of a pool never salt two stripes alike.
             next_encoding: AtomicU64::new(fastrand::u64(..)),
         }
     }
 
-    pub(crate) fn codec(&self, spec: &str) -> Result<Arc<Codec>> {
-        if let Some(codec) = self.codecs.lock().get(spec) {
-            return Ok(codec.clone());
-        }
-        let unknown =
-            |error| Error::Failed(format!("the pool uses a code that is unknown: {error}"));
-        let codec = Arc::new(Codec::parse(spec).map_err(unknown)?);
-        Ok(self
-            .codecs
-            .lock()
-            .entry(spec.to_owned())
-            .or_insert(codec)
-            .clone())
-    }
-
-    /// The code of new stripes.
-    pub(crate) fn current_codec(&self) -> Result<Arc<Codec>> {
-        self.codec(&self.pool.state().code)
+    pub(crate) fn pin(&self, encoding: Encoding) -> Result<Pinned> {
+        self.garbage.pin(encoding)
     }
 
     /// How many bytes a full stripe holds.
     pub(crate) fn capacity(&self) -> Result<usize> {
-        Ok(shape::capacity(&*self.current_codec()?))
+        Ok(shape::capacity(&*self.pool.current_codec()?))
     }
 
     /// Ids begin with the epoch, so a crash or a loss of records never leads to one being reused.
@@ -108,7 +80,7 @@ impl Stripes {
         let lost = Damage::known(encoding, |disk| self.pool.is_online(disk))
             .shards()
             .count();
-        Ok(self.codec(&encoding.code)?.tolerance() as isize - lost as isize)
+        Ok(self.pool.codec(&encoding.code)?.tolerance() as isize - lost as isize)
     }
 
     pub(crate) fn suspect(&self, stripe: StripeId) {

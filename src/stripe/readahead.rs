@@ -109,7 +109,7 @@ impl Readahead {
             if chunks.entries.contains_key(&key) || chunks.bytes + cost > BUDGET_BYTES {
                 return chunks.entries.contains_key(&key);
             }
-            let used_at = stripes.pool.host.uptime();
+            let used_at = stripes.pool.uptime();
             chunks.bytes += cost;
             chunks.entries.insert(
                 key,
@@ -147,7 +147,7 @@ impl Readahead {
             .filter(|_| !range.is_empty())?;
         let chunk = entry.chunk.clone();
         let length = chunk.range.end.min(range.end) - range.start;
-        entry.used_at = stripes.pool.host.uptime();
+        entry.used_at = stripes.pool.uptime();
         let decoding = std::mem::take(&mut entry.decoding_bytes);
         entry.unread_bytes = entry.unread_bytes.saturating_sub(length);
         let is_used_up = entry.unread_bytes == 0;

@@ -36,7 +36,7 @@ impl Stripes {
             faulty: Vec::new(),
         };
         let verified = if depth == Depth::Contents {
-            self.verified_by_helpers(stripe, traffic)
+            self.helpers.verify(stripe, traffic)
         } else {
             Vec::new()
         };
@@ -116,7 +116,7 @@ impl Stripes {
         let start = |(shard, disk, image): (usize, DiskId, Arc<Image>)| {
             Some((shard, disk, self.start_put(disk, &image)?))
         };
-        drop(self.deleting.lock());
+        drop(self.garbage.turn_to_delete());
         let puts: Vec<_> = images.into_iter().flatten().filter_map(start).collect();
         let done = puts
             .into_iter()
@@ -160,7 +160,7 @@ impl Stripes {
                 .flat_map(|it| it.chunks_mut(cell_bytes))
                 .collect();
             let helpers = may_use_helpers
-                .then(|| self.decode_with_helpers(stripe, fetch, &wanted, &mut cells))
+                .then(|| self.helpers.decode(stripe, fetch, &wanted, &mut cells))
                 .flatten();
             if helpers.is_none() {
                 fetch.cells(&wanted, 0..cell_bytes, &mut cells)?;
@@ -175,7 +175,7 @@ impl Stripes {
                 (Some(images), _) => {
                     suspects
                         .into_iter()
-                        .for_each(|helper: usize| self.helpers()[helper].distrust());
+                        .for_each(|helper: usize| self.helpers.all()[helper].distrust());
                     return Ok(images);
                 }
                 (None, Some(helpers)) => suspects = helpers,

@@ -2,9 +2,8 @@
 
 use super::blocks::BLOCK_BYTES;
 use crate::code::Codec;
+use crate::space::FULL_SHARD_BYTES;
 
-/// Large, so that a repair that reads part of a shard reads long runs.
-pub(super) const FULL_SHARD_BYTES: usize = 8 << 20;
 /// Wide codes get smaller shards, because a whole stripe is in memory while it is encoded.
 const MAX_STRIPE_BYTES: usize = 64 << 20;
 const MAX_ENCODED_BYTES: usize = 96 << 20;

@@ -6,25 +6,26 @@ use std::sync::atomic::Ordering;
 use super::encode::encode;
 use super::encoding::{Encoding, EncodingId, Shard, StripeId};
 use super::image::Image;
-use super::{Layout, Pinned, Stripes, shape};
+use super::{Pinned, Stripes, shape};
 use crate::code::Codec;
 use crate::disk::{Lane, Pending, is_full};
 use crate::error::{Error, Result};
 use crate::pool::DiskId;
+use crate::space::Layout;
 
 impl Stripes {
     pub(crate) fn room(&self) -> Result<u64> {
-        Ok(Layout::new(&self.pool.state(), &*self.current_codec()?).room(&self.pool.space()))
+        Ok(Layout::new(&self.pool.state(), &*self.pool.current_codec()?).room(&self.pool.space()))
     }
 
     /// Whether writing the stripe anew would give it the code that it has.
     pub(crate) fn is_current(&self, encoding: &Encoding) -> Result<bool> {
-        Ok(encoding.code == shape::spec_for(&*self.current_codec()?, encoding.bytes as usize))
+        Ok(encoding.code == shape::spec_for(&*self.pool.current_codec()?, encoding.bytes as usize))
     }
 
     /// About how many bytes of shards a stripe of this length would take now.
     pub(crate) fn encoded_bytes(&self, stripe_bytes: u32) -> Result<u64> {
-        Ok((f64::from(stripe_bytes) * self.current_codec()?.overhead()) as u64)
+        Ok((f64::from(stripe_bytes) * self.pool.current_codec()?.overhead()) as u64)
     }
 
     /// Durably stores the concatenation of `parts`, with at least `spare` shards more than its
@@ -33,8 +34,8 @@ impl Stripes {
     /// The shards are garbage unless a record names them by the time the pin is dropped.
     pub(crate) fn write(&self, stripe: StripeId, parts: &[&[u8]], spare: usize) -> Result<Pinned> {
         let bytes: usize = parts.iter().map(|part| part.len()).sum();
-        let pool_codec = self.current_codec()?;
-        let codec = self.codec(&shape::spec_for(&pool_codec, bytes))?;
+        let pool_codec = self.pool.current_codec()?;
+        let codec = self.pool.codec(&shape::spec_for(&pool_codec, bytes))?;
         let unwritten = Shard {
             disk: None,
             hash: 0,
@@ -62,7 +63,7 @@ impl Stripes {
         for ((shard, image), disk) in encoding.shards.iter_mut().zip(&images).zip(&disks) {
             (shard.disk, shard.hash) = (*disk, image.hash);
         }
-        self.discard(encoding.files());
+        self.garbage.discard(encoding.files());
         let written = encoding.disks().count();
         if written + most_unwritten < codec.shards() {
             self.pool.check_writable()?;

@@ -5,38 +5,43 @@
 //! whatever it fails to do is done through the mounted directory.
 
 mod client;
+mod remote;
 mod server;
 mod wire;
 
 pub(crate) use client::{Helper, HelperStatus};
 pub(crate) use server::serve;
-pub(super) use wire::{Answer, Task};
+use wire::{Answer, Task};
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use super::{Pinned, Stripes};
+use super::Pinned;
+use crate::pool::Pool;
 
 /// A job waits this long for helpers that are starting, rather than begin without them.
 const START_PATIENCE: Duration = Duration::from_secs(10);
 
-impl Stripes {
-    pub(crate) fn helpers(&self) -> &[Arc<Helper>] {
-        self.helpers.get().map_or(&[], Vec::as_slice)
+#[derive(Default)]
+pub(crate) struct Helpers(OnceLock<Vec<Arc<Helper>>>);
+
+impl Helpers {
+    pub(crate) fn all(&self) -> &[Arc<Helper>] {
+        self.0.get().map_or(&[], Vec::as_slice)
     }
 
-    pub(crate) fn start_helpers(&self, commands: &[Vec<String>]) {
-        let new = |command: &Vec<String>| Helper::new(command.clone(), self.pool.clone());
-        self.helpers
+    pub(crate) fn start(&self, commands: &[Vec<String>], pool: &Arc<Pool>) {
+        let new = |command: &Vec<String>| Helper::new(command.clone(), pool.clone());
+        self.0
             .get_or_init(|| commands.iter().map(new).collect())
             .iter()
             .for_each(Helper::tend);
     }
 
     /// Has the helpers look for their disks again, since some may be new.
-    pub(crate) fn refresh_helpers(&self) {
+    pub(crate) fn refresh(&self) {
         let calls: Vec<_> = self
-            .helpers()
+            .all()
             .iter()
             .filter_map(|helper| helper.ask(&Task::Announce))
             .collect();
@@ -46,10 +51,8 @@ impl Stripes {
     }
 
     /// The number of the working helper that reaches a shard.
-    pub(super) fn helper_of(&self, stripe: &Pinned, shard: usize) -> Option<usize> {
+    fn helper_of(&self, stripe: &Pinned, shard: usize) -> Option<usize> {
         let disk = stripe.shards[shard].disk?;
-        self.helpers()
-            .iter()
-            .position(|helper| helper.reaches(disk))
+        self.all().iter().position(|helper| helper.reaches(disk))
     }
 }

@@ -6,11 +6,12 @@
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
-use super::shape::FULL_SHARD_BYTES;
 use crate::code::Codec;
 use crate::disk::Space;
 use crate::pool::{DiskId, Member, State};
 
+/// Large, so that a repair that reads part of a shard reads long runs.
+pub(crate) const FULL_SHARD_BYTES: usize = 8 << 20;
 /// The journal is folded into the checkpoint before it outgrows this.
 pub(crate) const JOURNAL_BYTES: usize = 8 << 20;
 /// Kept free beyond the metadata's room, so that a full pool can still compact.

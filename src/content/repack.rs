@@ -5,14 +5,18 @@
 
 use std::collections::BTreeMap;
 use std::ops::Range;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
 
 use super::packing::{self, OWN_STRIPE_BYTES};
-use super::read::{Source, Sources};
-use super::{Filesystem, extents};
+use super::sealer::{Sealer, Source, Sources};
+use super::{Content, extents};
 use crate::disk::Lane;
 use crate::error::Result;
-use crate::meta::{Body, Extent, Ino, Owner, Stripe, Txn, keys};
-use crate::stripe::{StripeId, Traffic};
+use crate::meta::{Body, Extent, Ino, Owner, Store, Stripe, Txn, keys};
+use crate::pool::Pool;
+use crate::stripe::{StripeId, Stripes, Traffic};
 
 /// Fewer dead bytes than this are a trifle, for which nothing starts by itself.
 pub(crate) const MIN_DEAD_BYTES: u64 = 64 << 20;
@@ -59,7 +63,43 @@ pub(crate) struct Victims {
     pub dead_bytes: u64,
 }
 
-impl Filesystem {
+pub(crate) struct Repacker {
+    pool: Arc<Pool>,
+    store: Arc<Store>,
+    stripes: Arc<Stripes>,
+    sealer: Arc<Sealer>,
+    content: Arc<Content>,
+    repacking: Mutex<()>,
+}
+
+impl Repacker {
+    pub(crate) fn new(
+        pool: Arc<Pool>,
+        store: Arc<Store>,
+        stripes: Arc<Stripes>,
+        sealer: Arc<Sealer>,
+        content: Arc<Content>,
+    ) -> Repacker {
+        Repacker {
+            pool,
+            store,
+            stripes,
+            sealer,
+            content,
+            repacking: Mutex::default(),
+        }
+    }
+
+    /// Returns once every stripe that was being written has its record. Stripes after that
+    /// follow the pool's present code and members.
+    pub(crate) fn await_stripes(&self) {
+        drop((
+            self.repacking.lock(),
+            self.sealer.turn(),
+            self.sealer.second_turn(),
+        ));
+    }
+
     /// The stripes worth compacting, the emptiest first.
     pub(crate) fn victims(&self, effort: Compaction) -> Result<Vec<Victims>> {
         let mut best = BTreeMap::new();
@@ -73,7 +113,7 @@ impl Filesystem {
                 best.pop_last();
             }
         }
-        let capacity = self.store.stripes.capacity()? as u64;
+        let capacity = self.stripes.capacity()? as u64;
         let mut groups: Vec<Victims> = Vec::new();
         for ((_, id), (live, dead)) in best {
             if groups
@@ -93,13 +133,14 @@ impl Filesystem {
     }
 
     /// Slows a writer that makes dead bytes faster than compaction in the background removes them.
-    pub(super) fn limit_dead_bytes(&self) -> Result<()> {
+    /// Returns whether there is something to commit.
+    pub(super) fn limit_dead_bytes(&self) -> Result<bool> {
         let is_wasteful = || {
             let usage = self.store.usage();
             usage.dead_bytes > MIN_DEAD_BYTES + usage.live_bytes * 6 / 10
         };
         if !is_wasteful() {
-            return Ok(());
+            return Ok(false);
         }
         // A few steps free more than the writer buffers before it comes here again.
         for group in self
@@ -114,7 +155,7 @@ impl Filesystem {
                 log::debug!("compaction failed: {error}");
             }
         }
-        self.commit().and_then(|()| self.store.collect())
+        Ok(true)
     }
 
     pub(super) fn pack_inline(&self) -> Result<()> {
@@ -135,11 +176,10 @@ impl Filesystem {
         let _repacking = self.repacking.lock();
         let mut live = Vec::new();
         for &id in stripes {
-            for owner in self.owners(id, traffic).unwrap_or_default() {
-                let range = owner.range();
+            for owner in self.sealer.owners(id, traffic).unwrap_or_default() {
                 let found = self
                     .store
-                    .read(|txn| extents_of(txn, owner.ino, range, usize::MAX))?;
+                    .read(|txn| extents_of(txn, owner.ino, owner.range(), usize::MAX))?;
                 live.extend(
                     found
                         .into_iter()
@@ -162,7 +202,7 @@ impl Filesystem {
         traffic: &mut Traffic,
     ) -> Result<Option<u64>> {
         let _repacking = self.repacking.lock();
-        let capacity = self.store.stripes.capacity()? as u64;
+        let capacity = self.stripes.capacity()? as u64;
         let first = self
             .store
             .read(|txn| extents_of(txn, ino, offset..u64::MAX, 1))?;
@@ -179,7 +219,7 @@ impl Filesystem {
         let jumps = window.windows(2).filter(is_jump).count() as u64;
         if jumps > 2
             && bytes / jumps < SCATTERED_EXTENT_BYTES
-            && self.store.stripes.room()? > 2 * capacity
+            && self.stripes.room()? > 2 * capacity
         {
             let extents: Vec<_> = window.iter().map(|extent| (ino, *extent)).collect();
             self.rewrite(&extents, Compaction::Thorough, traffic)?;
@@ -198,7 +238,7 @@ impl Filesystem {
         for &(ino, Extent { offset, length, .. }) in extents {
             packing::push_owner(&mut owners, ino, offset, length);
         }
-        for owners in packing::pack(&owners, self.store.stripes.capacity()?) {
+        for owners in packing::pack(&owners, self.stripes.capacity()?) {
             let old: Vec<(Ino, Extent)> = owners
                 .iter()
                 .flat_map(|owner| within(extents, owner))
@@ -219,19 +259,15 @@ impl Filesystem {
             if moves.is_empty() {
                 continue;
             }
-            let stripe = {
-                let _sealing = self.sealing.lock();
-                self.seal(
-                    owners,
-                    &parts,
-                    if effort == Compaction::Desperate {
-                        0
-                    } else {
-                        spare
-                    },
-                )?
+            let spare = if effort == Compaction::Desperate {
+                0
+            } else {
+                spare
             };
-            self.store.write(|txn| {
+            let stripe = self
+                .sealer
+                .seal(&self.sealer.turn(), owners, &parts, spare)?;
+            self.content.maintain(|_, txn| {
                 stripe.record(txn)?;
                 moves
                     .chunk_by(|a, b| a.0 == b.0)
@@ -247,7 +283,7 @@ impl Filesystem {
         extents: &[(Ino, Extent)],
         traffic: &mut Traffic,
     ) -> Result<(Vec<Option<Vec<u8>>>, usize)> {
-        let (stripes, pool) = (&self.store.stripes, self.store.pool());
+        let (stripes, pool) = (&self.stripes, &self.pool);
         let mut order: Vec<usize> = (0..extents.len()).collect();
         order.sort_unstable_by_key(|at| (extents[*at].1.stripe, extents[*at].1.stripe_offset));
         let mut reads: Vec<(StripeId, Range<usize>, Vec<usize>)> = Vec::new();
@@ -276,7 +312,7 @@ impl Filesystem {
                 window += range.len().max(READ_GAP_BYTES);
                 match self
                     .store
-                    .read(|txn| sources.of(self, txn, &extents[members[0]].1))
+                    .read(|txn| sources.of(stripes, txn, &extents[members[0]].1))
                 {
                     Ok(Source::Shards(stripe)) => {
                         spare = spare.max(stripes.spare(&stripe)?.max(0) as usize);

@@ -1,12 +1,14 @@
 //! Decides when buffered data is flushed and changes are committed, if nobody asks.
 
-use std::sync::atomic::Ordering;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use super::Filesystem;
 use super::claim::Pick;
+use super::{Commits, Content, Repacker, Room};
 use crate::error::Result;
-use crate::meta::Backlog;
+use crate::meta::{Backlog, Store};
+use crate::pool::Pool;
 
 /// A commit follows once writes have paused for this long.
 const QUIET: Duration = Duration::from_millis(500);
@@ -18,25 +20,53 @@ const EAGER_FREED_BYTES: u64 = 64 << 20;
 /// Journaled data is packed into a stripe when there is this much, or the first after a pause.
 const PACK_INLINE_BYTES: [u64; 2] = [256 << 10, 4 << 20];
 
-impl Filesystem {
-    /// Has the next turn of [`Filesystem::tend`] commit, and does not wait for it.
+pub(crate) struct Timer {
+    pool: Arc<Pool>,
+    store: Arc<Store>,
+    content: Arc<Content>,
+    commits: Arc<Commits>,
+    repacker: Arc<Repacker>,
+    room: Arc<Room>,
+    is_commit_wanted: AtomicBool,
+}
+
+impl Timer {
+    pub(crate) fn new(
+        pool: Arc<Pool>,
+        store: Arc<Store>,
+        content: Arc<Content>,
+        commits: Arc<Commits>,
+        repacker: Arc<Repacker>,
+        room: Arc<Room>,
+    ) -> Timer {
+        Timer {
+            pool,
+            store,
+            content,
+            commits,
+            repacker,
+            room,
+            is_commit_wanted: AtomicBool::new(false),
+        }
+    }
+
+    /// Has the next turn of [`Timer::tend`] commit, and does not wait for it.
     pub(crate) fn commit_soon(&self) {
         self.is_commit_wanted.store(true, Ordering::Relaxed);
-        let _ = self.wake.try_send(());
+        self.content.wake_timer();
     }
 
     /// Does what the passing of time calls for. Call it often, and when `woken` says so.
     pub(crate) fn tend(&self) -> Result<()> {
-        let now = self.store.pool().host.uptime();
-        self.readahead.expire(now);
-        self.refresh_room();
-        if !self.can_change() {
+        let now = self.pool.uptime();
+        self.room.refresh();
+        if !self.content.can_change() {
             self.store.tend_index();
             return Ok(());
         }
         let backlog = self.store.backlog();
-        let written = {
-            let buffers = &self.files.lock().buffers;
+        let written = self.content.with(|unsealed| {
+            let buffers = &unsealed.buffers;
             let dirty = buffers
                 .iter()
                 .filter(|(_, buffer)| !buffer.dirty.is_empty());
@@ -44,7 +74,7 @@ impl Filesystem {
                 .map(|(_, buffer)| buffer.since)
                 .min()
                 .map(|first| (first, buffers.last_write))
-        };
+        });
         let times = || written.into_iter().chain(backlog.times);
         let is_quiet = times().all(|(_, last)| now >= last + QUIET);
         let is_old = |(first, _): (Duration, Duration)| now >= first + MAX_AGE;
@@ -53,14 +83,14 @@ impl Filesystem {
         } else {
             Pick::Due
         };
-        let flushed = self.flush(pick);
+        let flushed = self.content.flush(pick);
         let is_commit_due = self.is_commit_wanted.swap(false, Ordering::Relaxed)
             || times().any(|times| is_quiet || is_old(times));
         let Backlog {
             bytes, freed_bytes, ..
         } = self.store.backlog();
         if is_commit_due || bytes > EAGER_BACKLOG_BYTES || freed_bytes >= EAGER_FREED_BYTES {
-            self.commit()?;
+            self.commits.commit()?;
         }
         self.store.tend_index();
         self.store.collect()?;
@@ -68,7 +98,7 @@ impl Filesystem {
         if times().next().is_some()
             && self.store.usage().inline_bytes >= PACK_INLINE_BYTES[usize::from(!is_quiet)]
         {
-            self.pack_inline()?;
+            self.repacker.pack_inline()?;
         }
         Ok(())
     }

@@ -5,11 +5,14 @@ use std::ops::Range;
 
 use crate::error::{Errno, Result};
 use crate::meta::{Body, Extent, ExtentMap, Ino, Inode, Txn, keys};
+use crate::stripe::StripeId;
 
+/// Extents refer to this where their own record, or their stripe's, was lost. It reads as EIO.
+pub(crate) const LOST_STRIPE: StripeId = StripeId(0);
 const MAX_TAIL_EXTENTS: usize = 32;
 const MAX_PAGE_EXTENTS: usize = 64;
 
-pub(super) fn map_of(inode: &mut Inode) -> Result<&mut ExtentMap> {
+pub(crate) fn map_of(inode: &mut Inode) -> Result<&mut ExtentMap> {
     match &mut inode.body {
         Body::File(map) => Ok(map),
         Body::Directory { .. } => Err(Errno::ISDIR.into()),
@@ -18,7 +21,7 @@ pub(super) fn map_of(inode: &mut Inode) -> Result<&mut ExtentMap> {
 }
 
 /// The parts of extents that lie inside a range, in order.
-pub(super) fn within<'a>(
+pub(crate) fn within<'a>(
     txn: &'a Txn,
     file: Ino,
     map: &'a ExtentMap,
@@ -39,8 +42,15 @@ pub(super) fn within<'a>(
     all.filter_map(move |extent| extent.map(|extent| extent.clip(&range)).transpose())
 }
 
+/// The length of all the extents that are there, which is less than the map says if some are lost.
+pub(crate) fn mapped_bytes(txn: &Txn, ino: Ino, map: &ExtentMap) -> Result<u64> {
+    within(txn, ino, map, 0..u64::MAX)
+        .map(|extent| Ok(u64::from(extent?.length)))
+        .sum()
+}
+
 /// Where to cut so that about `most` extents of a range lie behind, if it has more than that.
-pub(super) fn last_part(
+pub(crate) fn last_part(
     txn: &Txn,
     file: Ino,
     map: &ExtentMap,
@@ -68,7 +78,7 @@ pub(super) fn last_part(
 }
 
 /// Unmaps a range, and releases the bytes that it referred to.
-pub(super) fn punch(
+pub(crate) fn punch(
     txn: &mut Txn,
     file: Ino,
     map: &mut ExtentMap,
@@ -96,7 +106,7 @@ pub(super) fn punch(
 }
 
 /// Maps ranges anew. The extents are in order, and their stripes already have records.
-pub(super) fn insert(
+pub(crate) fn insert(
     txn: &mut Txn,
     file: Ino,
     map: &mut ExtentMap,

@@ -3,23 +3,17 @@
 
 use std::collections::BTreeMap;
 
-use super::{Filesystem, NewNode, extents};
+use crate::content::extents::{self, LOST_STRIPE};
 use crate::error::Result;
-use crate::meta::{Body, Extent, ExtentMap, Ino, Inode, Stripe, Txn, keys};
+use crate::fs::{self, Directories, NewNode};
+use crate::meta::{Body, Extent, Ino, Inode, Stripe, Txn, keys};
+use crate::owners::Owners;
 use crate::stripe::StripeId;
 use crate::text;
 
-/// Extents refer to this where their own record, or their stripe's, was lost. It reads as EIO.
-pub(super) const LOST_STRIPE: StripeId = StripeId(0);
 const LOST_AND_FOUND: &[u8] = b"lost+found";
 /// More inodes than the lost records can have named.
 const SALVAGE_INO_GAP: u64 = 1 << 32;
-
-pub(super) fn mapped_bytes(txn: &Txn, ino: Ino, map: &ExtentMap) -> Result<u64> {
-    extents::within(txn, ino, map, 0..u64::MAX)
-        .map(|extent| Ok(u64::from(extent?.length)))
-        .sum()
-}
 
 /// How many names each inode has: a bit for the first, and a count only for those with more.
 #[derive(Default)]
@@ -46,58 +40,53 @@ impl Names {
 }
 
 struct Audit<'a> {
-    fs: &'a Filesystem,
+    owners: &'a Owners,
     mends: bool,
     report: &'a mut dyn FnMut(String),
 }
 
-impl Filesystem {
-    /// Reports each inconsistency, and changes nothing. Changes by users wait meanwhile.
-    pub(crate) fn audit(&self, report: &mut dyn FnMut(String)) -> Result<()> {
-        let _still = (self.repacking.lock(), self.files.lock());
-        Audit {
-            fs: self,
-            mends: false,
-            report,
-        }
-        .run()
+/// Reports each inconsistency, and changes nothing. Changes by users wait meanwhile.
+pub(crate) fn check(owners: &Owners, report: &mut dyn FnMut(String)) -> Result<()> {
+    let _still = owners.content.freeze();
+    Audit {
+        owners,
+        mends: false,
+        report,
     }
+    .run()
+}
 
-    pub(super) fn salvage(&self) -> Result<()> {
-        let last = self
-            .store
-            .walk(|ino| keys::inode(Ino(ino)), 0)
-            .try_fold(0, |_, it| it.map(|it| it.0))?;
-        self.store.write(|txn| {
-            let next = txn.get(&keys::next_ino())?.map_or(0, |next| next.0);
-            txn.put(keys::next_ino(), &Ino(next.max(last) + SALVAGE_INO_GAP));
-            Ok(())
-        })?;
-        Audit {
-            fs: self,
-            mends: true,
-            report: &mut |problem| log::warn!("lost: {problem}"),
-        }
-        .run()?;
-        self.store.write(|txn| {
-            txn.delete(keys::salvage_due());
-            Ok(())
-        })
+pub(crate) fn salvage(owners: &Owners) -> Result<()> {
+    let last = inodes(owners).try_fold(0, |_, it| it.map(|(ino, _)| ino.0))?;
+    owners.store.write(|txn| {
+        let next = txn.get(&keys::next_ino())?.map_or(0, |next| next.0);
+        txn.put(keys::next_ino(), &Ino(next.max(last) + SALVAGE_INO_GAP));
+        Ok(())
+    })?;
+    Audit {
+        owners,
+        mends: true,
+        report: &mut |problem| log::warn!("lost: {problem}"),
     }
+    .run()?;
+    owners.store.write(|txn| {
+        txn.delete(keys::salvage_due());
+        Ok(())
+    })
 }
 
 impl Audit<'_> {
-    fn found(&mut self, problem: String, mend: impl FnOnce(&mut Txn) -> Result<()>) -> Result<()> {
+    fn found(&mut self, problem: String, mend: impl FnMut(&mut Txn) -> Result<()>) -> Result<()> {
         (self.report)(problem);
         if self.mends {
-            self.fs.store.write(mend)?;
-            self.fs.limit_backlog()?;
+            self.owners.store.write(mend)?;
+            self.owners.commits.limit_backlog()?;
         }
         Ok(())
     }
 
     fn inodes(&self) -> impl Iterator<Item = Result<(Ino, Inode)>> + use<'_> {
-        inodes(self.fs)
+        inodes(self.owners)
     }
 
     fn run(&mut self) -> Result<()> {
@@ -105,12 +94,13 @@ impl Audit<'_> {
         names.add(Ino::ROOT);
         self.check_tree(Ino::ROOT, &mut names)?;
         // Tops of lost subtrees first, so that what is below them keeps its place.
-        let fs = self.fs;
+        let owners = self.owners;
         for round in 0..3 {
-            for record in inodes(fs) {
+            for record in inodes(owners) {
                 let (ino, inode) = record?;
                 let is_top = |parent: Ino| {
-                    names.count(parent) > 0 || fs.store.read(|it| fs.inode(it, parent)).is_err()
+                    names.count(parent) > 0
+                        || owners.store.read(|it| fs::inode(it, parent)).is_err()
                 };
                 let is_due = match inode.body {
                     Body::Directory { parent } => round > 0 || is_top(parent),
@@ -118,7 +108,10 @@ impl Audit<'_> {
                 };
                 if is_due
                     && names.count(ino) == 0
-                    && fs.store.read(|txn| txn.get(&keys::orphan(ino)))?.is_none()
+                    && owners
+                        .store
+                        .read(|txn| txn.get(&keys::orphan(ino)))?
+                        .is_none()
                 {
                     self.adopt(ino, &inode, &mut names)?;
                 }
@@ -129,10 +122,10 @@ impl Audit<'_> {
     }
 
     fn check_tree(&mut self, top: Ino, names: &mut Names) -> Result<()> {
-        let fs = self.fs;
-        fs.walk(top, |directory, path, entry| {
+        let (owners, directories) = (self.owners, Directories::new(self.owners.pool.clone()));
+        owners.tree.walk(top, |directory, path, entry| {
             let path = text::plain(path);
-            let inode = fs.store.read(|txn| txn.get(&keys::inode(entry.ino)))?;
+            let inode = owners.store.read(|txn| txn.get(&keys::inode(entry.ino)))?;
             let is_second_name = entry.kind == libc::S_IFDIR && names.count(entry.ino) > 0;
             let Some(inode) =
                 inode.filter(|it| it.mode & libc::S_IFMT == entry.kind && !is_second_name)
@@ -140,7 +133,7 @@ impl Audit<'_> {
                 let problem = format!("{path} names an inode that is gone or elsewhere");
                 return self
                     .found(problem, |txn| {
-                        fs.set_entry(txn, directory, &entry.name, None)
+                        directories.set_entry(txn, directory, &entry.name, None)
                     })
                     .map(|()| false);
             };
@@ -159,7 +152,7 @@ impl Audit<'_> {
     }
 
     fn adopt(&mut self, ino: Ino, inode: &Inode, names: &mut Names) -> Result<()> {
-        let fs = self.fs;
+        let directories = Directories::new(self.owners.pool.clone());
         let mut made = None;
         self.found(
             format!(
@@ -167,12 +160,12 @@ impl Audit<'_> {
                 ino.0
             ),
             |txn| {
-                let existing = fs.find(txn, Ino::ROOT, LOST_AND_FOUND)?;
+                let existing = directories.find(txn, Ino::ROOT, LOST_AND_FOUND)?;
                 let parent = match existing.as_ref().map(|entry| (entry.ino, entry.kind)) {
                     Some((parent, libc::S_IFDIR)) => parent,
                     Some(_) => Ino::ROOT,
                     None => {
-                        let Inode { uid, gid, .. } = fs.inode(txn, Ino::ROOT)?;
+                        let Inode { uid, gid, .. } = fs::inode(txn, Ino::ROOT)?;
                         let node = NewNode {
                             mode: libc::S_IFDIR | 0o700,
                             umask: 0,
@@ -181,7 +174,11 @@ impl Audit<'_> {
                             device: 0,
                             target: b"",
                         };
-                        *made.insert(fs.make_in(txn, Ino::ROOT, Some(LOST_AND_FOUND), &node)?.0)
+                        *made.insert(
+                            directories
+                                .make_in(txn, Ino::ROOT, Some(LOST_AND_FOUND), &node)?
+                                .0,
+                        )
                     }
                 };
                 if matches!(inode.body, Body::Directory { .. }) {
@@ -195,10 +192,10 @@ impl Audit<'_> {
                     )?;
                 }
                 let mut name = ino.0.to_string();
-                while fs.find(txn, parent, name.as_bytes())?.is_some() {
+                while directories.find(txn, parent, name.as_bytes())?.is_some() {
                     name.push('+');
                 }
-                fs.add_name(txn, parent, name.as_bytes(), ino, inode.mode)
+                directories.add_name(txn, parent, name.as_bytes(), ino, inode.mode)
             },
         )?;
         made.into_iter().chain([ino]).for_each(|ino| names.add(ino));
@@ -206,13 +203,13 @@ impl Audit<'_> {
     }
 
     fn check_counts(&mut self, names: &Names) -> Result<()> {
-        let fs = self.fs;
-        for record in inodes(fs) {
+        let owners = self.owners;
+        for record in inodes(owners) {
             let (ino, inode) = record?;
             let (mut links, mut size) = (names.count(ino), inode.size);
             if links > 0 && matches!(inode.body, Body::Directory { .. }) {
                 (links, size) = (2, 0);
-                fs.walk(ino, |_, _, entry| {
+                owners.tree.walk(ino, |_, _, entry| {
                     (links, size) = (links + u32::from(entry.kind == libc::S_IFDIR), size + 1);
                     Ok(false)
                 })?;
@@ -226,7 +223,7 @@ impl Audit<'_> {
                         &Inode {
                             links,
                             size,
-                            ..inode
+                            ..inode.clone()
                         },
                     )
                 })?;
@@ -236,7 +233,7 @@ impl Audit<'_> {
     }
 
     fn check_stripes(&mut self) -> Result<()> {
-        let fs = self.fs;
+        let owners = self.owners;
         let mut referred: BTreeMap<StripeId, u64> = BTreeMap::new();
         let mut incomplete = Vec::new();
         for record in self.inodes() {
@@ -251,11 +248,15 @@ impl Audit<'_> {
                 continue;
             };
             let (mut mapped, mut has_stripes) = (0, true);
-            fs.each_extent(ino, |extent| {
+            owners.tree.each_extent(ino, |extent| {
                 mapped += u64::from(extent.length);
                 match referred.get_mut(&extent.stripe) {
                     Some(bytes) => *bytes += u64::from(extent.length),
-                    None if fs.store.read(|txn| txn.stripe(extent.stripe))?.is_none() => {
+                    None if owners
+                        .store
+                        .read(|txn| txn.stripe(extent.stripe))?
+                        .is_none() =>
+                    {
                         has_stripes = false
                     }
                     None => drop(referred.insert(extent.stripe, extent.length.into())),
@@ -264,7 +265,7 @@ impl Audit<'_> {
             })?;
             incomplete.extend((mapped != map.mapped_bytes || !has_stripes).then_some(ino));
         }
-        for record in fs.store.walk_stripes(StripeId(0)) {
+        for record in owners.store.walk_stripes(StripeId(0)) {
             let (id, stripe) = record?;
             let live_bytes = referred.get(&id).copied().unwrap_or(0);
             if stripe.live_bytes != live_bytes {
@@ -277,7 +278,7 @@ impl Audit<'_> {
                         id,
                         Stripe {
                             live_bytes,
-                            ..stripe
+                            ..stripe.clone()
                         },
                     )
                 })?;
@@ -286,15 +287,16 @@ impl Audit<'_> {
         for ino in incomplete {
             let problem = format!("inode {} has lost extents or their stripes", ino.0);
             self.found(problem, |txn| {
-                mark_lost_ranges(txn, ino, fs.inode(txn, ino)?)
+                mark_lost_ranges(txn, ino, fs::inode(txn, ino)?)
             })?;
         }
         Ok(())
     }
 }
 
-fn inodes(fs: &Filesystem) -> impl Iterator<Item = Result<(Ino, Inode)>> {
-    fs.store
+fn inodes(owners: &Owners) -> impl Iterator<Item = Result<(Ino, Inode)>> {
+    owners
+        .store
         .walk(|ino| keys::inode(Ino(ino)), 0)
         .map(|record| record.map(|(ino, inode)| (Ino(ino), inode)))
 }

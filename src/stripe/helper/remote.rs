@@ -3,11 +3,10 @@
 
 use std::collections::BTreeMap;
 
-use super::encoding::Encoding;
-use super::fetch::Fetch;
-use super::helper::{Answer, Task};
-use super::{Pinned, Stripes, Traffic};
+use super::{Answer, Helpers, Task};
 use crate::code::{Cell, Minimize, Plan, Stage};
+use crate::stripe::fetch::Fetch;
+use crate::stripe::{Encoding, Pinned, Traffic};
 
 fn without_hashes(stripe: &Encoding) -> Encoding {
     let mut encoding = stripe.clone();
@@ -18,11 +17,11 @@ fn without_hashes(stripe: &Encoding) -> Encoding {
     encoding
 }
 
-impl Stripes {
+impl Helpers {
     /// The shards that a helper has shown to be sound.
-    pub(super) fn verified_by_helpers(&self, stripe: &Pinned, traffic: &mut Traffic) -> Vec<usize> {
+    pub(in crate::stripe) fn verify(&self, stripe: &Pinned, traffic: &mut Traffic) -> Vec<usize> {
         let ask = |shard: usize| {
-            let helper = &self.helpers()[self.helper_of(stripe, shard)?];
+            let helper = &self.all()[self.helper_of(stripe, shard)?];
             Some((
                 shard,
                 helper,
@@ -50,7 +49,7 @@ impl Stripes {
 
     /// Decodes whole cells, with each stage run next to its disks. Returns the helpers that took
     /// part, and the caller must check the result against the shards' hashes.
-    pub(super) fn decode_with_helpers(
+    pub(in crate::stripe) fn decode(
         &self,
         stripe: &Pinned,
         fetch: &mut Fetch,
@@ -73,7 +72,7 @@ impl Stripes {
         // The results meet here, so everything from a helper crosses the network, even from the
         // host of the new disk.
         let domain =
-            |(shard, site): (usize, &Option<usize>)| site.unwrap_or(self.helpers().len() + shard);
+            |(shard, site): (usize, &Option<usize>)| site.unwrap_or(self.all().len() + shard);
         let request = fetch
             .request(wanted, &columns)
             .domains(sites.iter().enumerate().map(domain).collect());
@@ -96,7 +95,7 @@ impl Stripes {
                     stage: stage.to_bytes(),
                     columns: columns.clone(),
                 };
-                calls.insert(at, (helper, self.helpers()[helper].ask(&task)?));
+                calls.insert(at, (helper, self.all()[helper].ask(&task)?));
             }
         }
         let local = plan.stages().iter().filter(|stage| site(stage).is_none());

@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 use std::time::Duration;
 
-use super::Files;
+use super::Unsealed;
 use super::buffer::{Buffer, Piece};
 use super::packing::{self, OWN_STRIPE_BYTES};
 use crate::meta::{Ino, Owner};
@@ -24,7 +24,7 @@ pub(super) fn budget(capacity: usize) -> usize {
     (2 * capacity + (16 << 20)).max(96 << 20)
 }
 
-impl Files {
+impl Unsealed {
     /// Whether sealing should start though no one file has a full stripe.
     pub(super) fn is_crowded(&self, capacity: usize) -> bool {
         self.buffers.cost + capacity >= budget(capacity)
@@ -73,6 +73,7 @@ impl Files {
                 }
             });
         }
+        self.in_flush.extend(owners.iter().map(|owner| owner.ino));
         owners
     }
 
@@ -107,9 +108,11 @@ impl Files {
         (owners, pieces)
     }
 
+    /// Ends a flush. What it has not stored is dirty again.
     pub(super) fn unclaim(&mut self, claimed: &[Owner]) {
         for file in claimed.chunk_by(|a, b| a.ino == b.ino) {
             self.buffers.edit(file[0].ino, Buffer::unclaim);
+            self.in_flush.remove(&file[0].ino);
         }
     }
 }

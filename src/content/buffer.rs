@@ -190,6 +190,9 @@ impl Buffer {
 
     /// Takes back what a failed flush had claimed, under whatever was written since.
     pub(super) fn unclaim(&mut self) {
+        if self.flushing.is_empty() {
+            return;
+        }
         let newer = std::mem::replace(&mut self.dirty, std::mem::take(&mut self.flushing));
         newer
             .pieces

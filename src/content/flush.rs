@@ -1,0 +1,184 @@
+//! Moves buffered data into stripes and records.
+
+use std::time::Duration;
+
+use parking_lot::MutexGuard;
+
+use super::claim::Pick;
+use super::sealer::{NewStripe, Turn};
+use super::unsealed::Phase;
+use super::{Content, Unsealed, extents, inode, packing};
+use crate::error::{Errno, Error, Result};
+use crate::meta::{Extent, Ino, Owner, Txn, keys};
+
+/// No more than this is journaled rather than given a stripe.
+const INLINE_BYTES: usize = 128 << 10;
+/// Past this, data takes the slow way into a stripe, even if it is little.
+const MAX_INLINE_BYTES: u64 = 8 << 20;
+
+impl Content {
+    /// Gives one file's data a place in the records, in a stripe that it may share with others
+    /// whose `fsync` is waiting.
+    pub(super) fn flush_file(&self, ino: Ino) -> Result<()> {
+        if self.flush_without_io(&[ino])? {
+            return Ok(());
+        }
+        self.unsealed.lock().awaited.insert(ino);
+        let flushed = self.flush(Pick::Awaited(ino));
+        self.unsealed.lock().awaited.remove(&ino);
+        flushed
+    }
+
+    /// Gives the picked data a place in the records. After a failure it is still buffered.
+    pub(super) fn flush(&self, pick: Pick) -> Result<()> {
+        if let Pick::Files(inos) = pick
+            && self.flush_without_io(inos)?
+        {
+            return Ok(());
+        }
+        let turn = self.sealer.turn();
+        let mut unsealed = self.unsealed.lock();
+        // With both turns, only flushes that do no I/O are left to wait for.
+        let _second = unsealed
+            .is_partly_flushing(pick)
+            .then(|| MutexGuard::unlocked(&mut unsealed, || self.sealer.second_turn()));
+        self.changed
+            .wait_while(&mut unsealed, |it| it.is_partly_flushing(pick));
+        self.seal_picked(&turn, unsealed, pick).map(drop)
+    }
+
+    /// Has a writer that finds the buffers full seal a stripe beside the one under way, so that
+    /// one is encoded while the other is written. Returns whether it did.
+    pub(super) fn help_to_seal(&self) -> Result<bool> {
+        self.sealer.try_second_turn().map_or(Ok(false), |turn| {
+            self.seal_picked(&turn, self.unsealed.lock(), Pick::Due)
+        })
+    }
+
+    /// Waits a while for a flush to end, if the buffers hold this much.
+    pub(super) fn await_flush(&self, cost: usize, most: Duration) {
+        let mut unsealed = self.unsealed.lock();
+        if unsealed.buffers.cost >= cost {
+            self.changed.wait_for(&mut unsealed, most);
+        }
+    }
+
+    /// Returns whether anything was picked.
+    fn seal_picked(
+        &self,
+        turn: &Turn,
+        mut unsealed: MutexGuard<Unsealed>,
+        pick: Pick,
+    ) -> Result<bool> {
+        let capacity = self.stripes.capacity()?;
+        let claimed = unsealed.claim(pick, capacity, self.pool.uptime());
+        drop(unsealed);
+        let outcome = packing::pack(&claimed, capacity)
+            .iter()
+            .try_for_each(|ranges| {
+                self.store_ranges(ranges, |owners, parts| {
+                    let bytes: usize = parts.iter().map(|part| part.len()).sum();
+                    if self.may_inline(bytes) {
+                        return Ok(self.sealer.inline(owners, parts));
+                    }
+                    match self.sealer.seal(turn, owners.clone(), parts, 0) {
+                        // Something else has filled the disks. The metadata's room may still take it.
+                        Err(Error::NoSpace(_))
+                            if self.store.usage().inline_bytes + (bytes as u64)
+                                < MAX_INLINE_BYTES =>
+                        {
+                            Ok(self.sealer.inline(owners, parts))
+                        }
+                        sealed => sealed,
+                    }
+                })
+            });
+        self.end_flush(&claimed);
+        outcome.map(|()| !claimed.is_empty())
+    }
+
+    fn may_inline(&self, bytes: usize) -> bool {
+        bytes == 0 || (bytes <= INLINE_BYTES && self.store.usage().inline_bytes < MAX_INLINE_BYTES)
+    }
+
+    /// Journals the files' data if it is little, so that a small `fsync` does not wait for
+    /// another file's stripe. Returns whether nothing is left to flush.
+    fn flush_without_io(&self, inos: &[Ino]) -> Result<bool> {
+        let mut unsealed = self.unsealed.lock();
+        let buffers = || inos.iter().filter_map(|ino| unsealed.buffers.get(*ino));
+        if buffers().next().is_none() {
+            return Ok(true);
+        }
+        let pick = Pick::Files(inos);
+        if unsealed.is_partly_flushing(pick)
+            || !self.may_inline(buffers().map(|it| it.dirty.bytes).sum())
+        {
+            return Ok(false);
+        }
+        let claimed = unsealed.claim(pick, usize::MAX, self.pool.uptime());
+        drop(unsealed);
+        let outcome = self.store_ranges(&claimed, |owners, parts| {
+            Ok(self.sealer.inline(owners, parts))
+        });
+        self.end_flush(&claimed);
+        outcome.map(|()| true)
+    }
+
+    /// Has `make` put what is left of some claimed ranges into a stripe, and records that.
+    fn store_ranges(
+        &self,
+        ranges: &[Owner],
+        make: impl FnOnce(Vec<Owner>, &[&[u8]]) -> Result<NewStripe>,
+    ) -> Result<()> {
+        let (owners, pieces) = self.unsealed.lock().gather(ranges);
+        let parts: Vec<&[u8]> = pieces.iter().map(|piece| &**piece).collect();
+        let stripe = make(owners, &parts)?;
+        self.maintain(|unsealed, txn| land(unsealed, txn, &stripe))
+    }
+
+    fn end_flush(&self, claimed: &[Owner]) {
+        self.unsealed.lock().unclaim(claimed);
+        self.changed.notify_all();
+    }
+}
+
+/// Points the files at a durable stripe, wherever they have not been truncated meanwhile.
+fn land(unsealed: &mut Unsealed, txn: &mut Txn, stripe: &NewStripe) -> Result<()> {
+    if unsealed.phase == Phase::Starting {
+        return Err(Errno::ROFS.into());
+    }
+    stripe.record(txn)?;
+    let places: Vec<(&Owner, u32)> = stripe.places().collect();
+    for file in places.chunk_by(|a, b| a.0.ino == b.0.ino) {
+        let ino = file[0].0.ino;
+        let Some(buffer) = unsealed.buffers.get(ino) else {
+            continue;
+        };
+        let mut inode = inode(txn, ino)?;
+        let seen = unsealed.seen(ino, &inode);
+        let mut landed: Vec<Extent> = Vec::new();
+        for &(owner, stripe_offset) in file {
+            let whole = Extent {
+                offset: owner.offset,
+                length: owner.length,
+                stripe: stripe.id,
+                stripe_offset,
+            };
+            let left = buffer.flushing.within(whole.range());
+            landed
+                .extend(left.filter_map(|(at, piece)| whole.clip(&(at..at + piece.len() as u64))));
+        }
+        landed.dedup_by(|next, kept| kept.absorb(next));
+        inode.size = inode.size.max(landed.last().map_or(0, Extent::end));
+        extents::insert(txn, ino, extents::map_of(&mut inode)?, landed)?;
+        (inode.modified, inode.changed) = (seen.modified, seen.changed);
+        txn.put(keys::inode(ino), &inode);
+    }
+    for owner in &stripe.owners {
+        unsealed.room = unsealed.room.saturating_sub(owner.length.into());
+        unsealed
+            .buffers
+            .edit(owner.ino, |buffer| buffer.flushing.remove(owner.range()));
+    }
+    Ok(())
+}

@@ -1,0 +1,200 @@
+//! The contents of files: extents, write buffers, and the one way from bytes to a stripe and back,
+//! for users and jobs alike.
+//!
+//! Written data waits in buffers, which reads see through. It enters the records only once it is
+//! durable, so a commit may happen at any moment and never names a byte that a crash can take.
+//!
+//! Locks are taken in this order: that of [`Commits`], that of [`Repacker`], the two turns to seal,
+//! that of [`Content`], and then the store's.
+
+mod buffer;
+mod claim;
+mod commits;
+pub(crate) mod extents;
+mod flush;
+mod holes;
+mod packing;
+mod read;
+mod repack;
+mod room;
+mod sealer;
+mod timer;
+mod unsealed;
+mod write;
+
+use std::sync::Arc;
+
+use crossbeam_channel::{Receiver, Sender};
+use parking_lot::{Condvar, Mutex};
+
+use crate::error::{Errno, Error, Result};
+use crate::meta::{Ino, Inode, Store, Txn, Urgency, keys};
+use crate::pool::Pool;
+use crate::stripe::Stripes;
+pub(crate) use commits::Commits;
+pub(crate) use holes::{Run, Seek};
+pub(crate) use read::Reader;
+pub(crate) use repack::{Compaction, MIN_DEAD_BYTES, Repacker, Victims};
+pub(crate) use room::{Capacity, Room};
+pub(crate) use sealer::Sealer;
+pub(crate) use timer::Timer;
+use unsealed::Phase;
+pub(crate) use unsealed::Unsealed;
+pub(crate) use write::{Allocation, Origin, Writer, end_of};
+
+pub(crate) struct Content {
+    pool: Arc<Pool>,
+    store: Arc<Store>,
+    stripes: Arc<Stripes>,
+    sealer: Arc<Sealer>,
+    unsealed: Mutex<Unsealed>,
+    /// Signalled when a flush or a freeze has ended.
+    changed: Condvar,
+    wake: Sender<()>,
+    /// Signalled when the timer has something to do before its next turn.
+    pub woken: Receiver<()>,
+}
+
+/// Holds off every change to files and names for as long as it lasts.
+pub(crate) struct Frozen<'a>(&'a Content);
+
+impl Drop for Frozen<'_> {
+    fn drop(&mut self) {
+        self.0.unsealed.lock().freezes -= 1;
+        self.0.changed.notify_all();
+    }
+}
+
+pub(crate) fn inode(txn: &Txn, ino: Ino) -> Result<Inode> {
+    Ok(txn.get(&keys::inode(ino))?.ok_or(Errno::STALE)?)
+}
+
+impl Content {
+    pub(crate) fn new(
+        pool: Arc<Pool>,
+        store: Arc<Store>,
+        stripes: Arc<Stripes>,
+        sealer: Arc<Sealer>,
+    ) -> Content {
+        let (wake, woken) = crossbeam_channel::bounded(1);
+        Content {
+            pool,
+            store,
+            stripes,
+            sealer,
+            unsealed: Mutex::default(),
+            changed: Condvar::new(),
+            wake,
+            woken,
+        }
+    }
+
+    /// Sees the records and the buffers as they are at one moment.
+    pub(crate) fn look<T>(&self, mut look: impl FnMut(&Unsealed, &Txn) -> Result<T>) -> Result<T> {
+        self.store
+            .read_with(&self.unsealed, |unsealed, txn| look(unsealed, txn))
+    }
+
+    /// Runs one user's change. It touches the buffers only when nothing can fail any more.
+    pub(crate) fn change<T>(
+        &self,
+        mut change: impl FnMut(&mut Unsealed, &mut Txn) -> Result<T>,
+    ) -> Result<T> {
+        self.store.check_writable()?;
+        self.maintain(|unsealed, txn| unsealed.check_open().and_then(|()| change(unsealed, txn)))
+    }
+
+    /// The same for a change of our own, which may be made when users' may not.
+    pub(crate) fn maintain<T>(
+        &self,
+        mut change: impl FnMut(&mut Unsealed, &mut Txn) -> Result<T>,
+    ) -> Result<T> {
+        loop {
+            let outcome =
+                self.store
+                    .write_with(&self.unsealed, Urgency::Commit, |unsealed, txn| {
+                        (unsealed.freezes == 0)
+                            .then(|| change(unsealed, txn))
+                            .transpose()
+                    })?;
+            match outcome {
+                Some(outcome) => return Ok(outcome),
+                None => drop(
+                    self.changed
+                        .wait_while(&mut self.unsealed.lock(), |it| it.freezes > 0),
+                ),
+            }
+        }
+    }
+
+    /// The same for a change that may be lost, and is kept with the next commit without causing one.
+    pub(crate) fn change_lazily(&self, mut change: impl FnMut(&Unsealed, &mut Txn) -> Result<()>) {
+        let _ = self
+            .store
+            .write_with(&self.unsealed, Urgency::None, |unsealed, txn| {
+                let is_allowed = unsealed.phase != Phase::Stopped && unsealed.freezes == 0;
+                if is_allowed {
+                    change(unsealed, txn)
+                } else {
+                    Ok(())
+                }
+            });
+    }
+
+    pub(crate) fn freeze(&self) -> Frozen<'_> {
+        self.unsealed.lock().freezes += 1;
+        Frozen(self)
+    }
+
+    pub(crate) fn start(&self) {
+        self.unsealed.lock().phase = Phase::Open;
+    }
+
+    /// Holds off every change until the next [`Content::start`].
+    pub(crate) fn suspend(&self) {
+        self.unsealed.lock().phase = Phase::Starting;
+    }
+
+    /// Refuses users' changes for good.
+    pub(crate) fn stop(&self) {
+        let phase = &mut self.unsealed.lock().phase;
+        if *phase == Phase::Open {
+            *phase = Phase::Stopped;
+        }
+    }
+
+    pub(crate) fn is_started(&self) -> bool {
+        self.unsealed.lock().phase != Phase::Starting
+    }
+
+    /// Whether users may change files.
+    pub(crate) fn check_writable(&self) -> Result<()> {
+        self.store.check_writable()?;
+        self.unsealed.lock().check_open()
+    }
+
+    /// Whether jobs and timers may change records. They may with more disks gone than users may.
+    pub(crate) fn check_changeable(&self) -> Result<()> {
+        self.store.check_begun()?;
+        match (self.pool.has_majority(), self.is_started()) {
+            (true, true) => Ok(()),
+            (true, false) => Err(Error::ReadOnly(
+                "it is still starting; try again".to_owned(),
+            )),
+            (false, _) => self.pool.check_writable(),
+        }
+    }
+
+    pub(crate) fn can_change(&self) -> bool {
+        self.check_changeable().is_ok()
+    }
+
+    fn wake_timer(&self) {
+        let _ = self.wake.try_send(());
+    }
+
+    /// For the other parts of this folder.
+    fn with<T>(&self, edit: impl FnOnce(&mut Unsealed) -> T) -> T {
+        edit(&mut self.unsealed.lock())
+    }
+}

@@ -1,0 +1,239 @@
+//! Changing a file's contents: writing, allocating and punching holes. A write is accepted only
+//! when there is memory to hold it and room to place it.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use super::buffer::Piece;
+use super::room::{IsDeleting, PAUSE};
+use super::{Commits, Content, Repacker, Room, claim, extents, inode};
+use crate::error::{Errno, Result};
+use crate::meta::{Body, Ino, Inode, Txn, keys};
+use crate::pool::Pool;
+use crate::stripe::Stripes;
+
+const MAX_FILE_BYTES: u64 = 1 << 60;
+const EXTENTS_PER_STEP: usize = 16_384;
+/// Writers look whether they are outrunning compaction each time they have written this much.
+const WASTE_CHECK_BYTES: u64 = 32 << 20;
+
+#[derive(Clone, Copy)]
+pub(crate) struct Allocation {
+    /// The range reads as zeros afterwards.
+    pub zeroes: bool,
+    pub keeps_size: bool,
+    /// Fails now if the range could not be written now.
+    pub needs_room: bool,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum Origin {
+    /// A call, which moves the file's times, and first makes this change to its record.
+    Call(fn(&mut Txn, Ino, &mut Inode) -> Result<()>),
+    /// Earlier stores through a map.
+    Map,
+}
+
+/// Why a write was not taken at once.
+enum Obstacle {
+    NoRoom,
+    NoMemory,
+}
+
+pub(crate) fn end_of(offset: u64, length: u64) -> Result<u64> {
+    Ok(offset
+        .checked_add(length)
+        .filter(|end| *end <= MAX_FILE_BYTES)
+        .ok_or(Errno::FBIG)?)
+}
+
+pub(crate) struct Writer {
+    pool: Arc<Pool>,
+    stripes: Arc<Stripes>,
+    content: Arc<Content>,
+    commits: Arc<Commits>,
+    repacker: Arc<Repacker>,
+    room: Arc<Room>,
+    /// Wraps around.
+    written_bytes: AtomicU64,
+}
+
+impl Writer {
+    pub(crate) fn new(
+        pool: Arc<Pool>,
+        stripes: Arc<Stripes>,
+        content: Arc<Content>,
+        commits: Arc<Commits>,
+        repacker: Arc<Repacker>,
+        room: Arc<Room>,
+    ) -> Writer {
+        Writer {
+            pool,
+            stripes,
+            content,
+            commits,
+            repacker,
+            room,
+            written_bytes: AtomicU64::new(0),
+        }
+    }
+
+    /// Accepts all of `data` or none. Its space is reserved, so flushing it will not run out.
+    pub(crate) fn write(
+        &self,
+        ino: Ino,
+        offset: u64,
+        data: Vec<u8>,
+        origin: Origin,
+        is_deleting: IsDeleting,
+    ) -> Result<()> {
+        let (bytes, capacity) = (data.len() as u64, self.stripes.capacity()?);
+        let (end, budget) = (end_of(offset, bytes)?, claim::budget(capacity));
+        if data.is_empty() {
+            return Ok(());
+        }
+        self.keep_pace_with_compaction(bytes)?;
+        let piece = Piece::from(data);
+        loop {
+            let obstacle = self.content.change(|unsealed, txn| {
+                if !unsealed.has_room(bytes) {
+                    return Ok(Some(Obstacle::NoRoom));
+                } else if unsealed.buffers.cost >= budget {
+                    return Ok(Some(Obstacle::NoMemory));
+                }
+                let mut inode = inode(txn, ino)?;
+                extents::map_of(&mut inode)?;
+                let mut written = None;
+                if let Origin::Call(prepare) = origin {
+                    prepare(txn, ino, &mut inode)?;
+                    written = Some(self.pool.now().into());
+                }
+                let (uptime, mut is_full) = (self.pool.uptime(), false);
+                unsealed.buffers.last_write = uptime;
+                unsealed.buffers.edit(ino, |buffer| {
+                    if buffer.dirty.is_empty() {
+                        buffer.since = uptime;
+                    }
+                    buffer.dirty.insert(offset, piece.clone());
+                    buffer.size = buffer.size.max(inode.size).max(end);
+                    buffer.written = written.or(buffer.written);
+                    is_full = buffer.dirty.bytes >= capacity;
+                });
+                if is_full || unsealed.is_crowded(capacity) {
+                    self.content.wake_timer();
+                }
+                Ok(None)
+            })?;
+            match obstacle {
+                None => return Ok(()),
+                Some(Obstacle::NoRoom) => self.room.find(bytes, is_deleting)?,
+                Some(Obstacle::NoMemory) if self.content.help_to_seal()? => {
+                    self.commits.limit_backlog()?
+                }
+                Some(Obstacle::NoMemory) => self.content.await_flush(budget, PAUSE),
+            }
+        }
+    }
+
+    fn keep_pace_with_compaction(&self, bytes: u64) -> Result<()> {
+        let before = self
+            .written_bytes
+            .fetch_add(bytes.min(WASTE_CHECK_BYTES), Ordering::Relaxed);
+        let is_due = before % WASTE_CHECK_BYTES + bytes >= WASTE_CHECK_BYTES;
+        if is_due && self.content.can_change() && self.repacker.limit_dead_bytes()? {
+            self.commits.settle()?;
+        }
+        Ok(())
+    }
+
+    /// Gives the file the times of a write.
+    pub(crate) fn touch(&self, ino: Ino) -> Result<()> {
+        self.content.change(|unsealed, txn| {
+            let now = self.pool.now().into();
+            if unsealed.buffers.get(ino).is_some() {
+                unsealed
+                    .buffers
+                    .edit(ino, |buffer| buffer.written = Some(now));
+            } else {
+                let mut inode = inode(txn, ino)?;
+                (inode.modified, inode.changed) = (now, now);
+                txn.put(keys::inode(ino), &inode);
+            }
+            Ok(())
+        })
+    }
+
+    /// Unmaps the end of a range step by step, until what is left suits one transaction. With
+    /// `shrinks` the file gets shorter each time, so a crash leaves it cut and not full of holes.
+    pub(crate) fn shed_extents(&self, ino: Ino, range: Range<u64>, shrinks: bool) -> Result<()> {
+        while self.content.maintain(|unsealed, txn| {
+            let mut inode = inode(txn, ino)?;
+            let Body::File(map) = &mut inode.body else {
+                return Ok(false);
+            };
+            let Some(cut) = extents::last_part(txn, ino, map, &range, EXTENTS_PER_STEP)? else {
+                return Ok(false);
+            };
+            extents::punch(txn, ino, map, &(cut..range.end))?;
+            if shrinks {
+                inode.size = cut;
+                unsealed.resize(ino, cut);
+            }
+            txn.put(keys::inode(ino), &inode);
+            Ok(true)
+        })? {
+            self.commits.limit_backlog()?;
+        }
+        Ok(())
+    }
+
+    /// `fallocate`. Nothing is written and nothing set aside, since every write takes new space.
+    pub(crate) fn allocate(
+        &self,
+        ino: Ino,
+        offset: u64,
+        length: u64,
+        how: Allocation,
+        is_deleting: IsDeleting,
+    ) -> Result<()> {
+        let range = offset..end_of(offset, length)?;
+        self.commits.limit_backlog()?;
+        if how.zeroes {
+            self.content.check_writable()?;
+            self.shed_extents(ino, range.clone(), false)?;
+        }
+        if how.needs_room {
+            let seen = self
+                .content
+                .look(|unsealed, txn| Ok(unsealed.seen(ino, &inode(txn, ino)?)))?;
+            self.room
+                .find(length.saturating_sub(seen.stored_bytes), is_deleting)?;
+        }
+        self.content.change(|unsealed, txn| {
+            let mut inode = inode(txn, ino)?;
+            let size = unsealed.seen(ino, &inode).size;
+            let map = extents::map_of(&mut inode)?;
+            if how.zeroes {
+                extents::punch(txn, ino, map, &range)?;
+            }
+            // As far as the call reaches, the size no longer depends on buffered data.
+            let size = if how.keeps_size {
+                size
+            } else {
+                size.max(range.end)
+            };
+            inode.size = inode.size.max(range.end.min(size));
+            inode.changed = self.pool.now().into();
+            inode.modified = inode.changed;
+            txn.put(keys::inode(ino), &inode);
+            unsealed.buffers.edit(ino, |buffer| {
+                (buffer.size, buffer.written) = (size, None);
+                if how.zeroes {
+                    buffer.remove(range.clone());
+                }
+            });
+            Ok(())
+        })
+    }
+}

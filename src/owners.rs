@@ -1,0 +1,110 @@
+//! Puts an open pool together. Each owner is handed what it uses, and hands on nothing.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use crate::content::{Commits, Content, Reader, Repacker, Room, Sealer, Timer, Writer};
+use crate::error::Result;
+use crate::fs::{Directories, Filesystem, Foundation, Tree};
+use crate::health::Examiner;
+use crate::meta::Store;
+use crate::pool::Pool;
+use crate::stripe::helper::Helpers;
+use crate::stripe::{Garbage, Stripes};
+
+/// For the jobs and the commands, which work with all of them.
+pub(crate) struct Owners {
+    pub pool: Arc<Pool>,
+    pub garbage: Arc<Garbage>,
+    pub helpers: Arc<Helpers>,
+    pub stripes: Arc<Stripes>,
+    pub store: Arc<Store>,
+    pub content: Arc<Content>,
+    pub commits: Arc<Commits>,
+    pub reader: Arc<Reader>,
+    pub repacker: Arc<Repacker>,
+    pub timer: Timer,
+    pub fs: Arc<Filesystem>,
+    pub tree: Arc<Tree>,
+    pub examiner: Examiner,
+}
+
+impl Owners {
+    /// Recovers the records, changing nothing on the pool's disks.
+    pub(crate) fn open(pool: Arc<Pool>, folder: &Path, tracks_access: bool) -> Result<Owners> {
+        let (garbage, helpers) = (
+            Arc::new(Garbage::new(pool.clone())),
+            Arc::<Helpers>::default(),
+        );
+        let stripes = Arc::new(Stripes::new(pool.clone(), garbage.clone(), helpers.clone()));
+        let store = Arc::new(Store::open(pool.clone(), garbage.clone(), folder)?);
+        let sealer = Arc::new(Sealer::new(store.clone(), stripes.clone()));
+        let content = Arc::new(Content::new(
+            pool.clone(),
+            store.clone(),
+            stripes.clone(),
+            sealer.clone(),
+        ));
+        let commits = Arc::new(Commits::new(store.clone(), content.clone()));
+        let reader = Arc::new(Reader::new(content.clone(), stripes.clone()));
+        let repacker = Arc::new(Repacker::new(
+            pool.clone(),
+            store.clone(),
+            stripes.clone(),
+            sealer,
+            content.clone(),
+        ));
+        let room = Arc::new(Room::new(
+            pool.clone(),
+            garbage.clone(),
+            stripes.clone(),
+            store.clone(),
+            content.clone(),
+            commits.clone(),
+            repacker.clone(),
+        ));
+        let writer = Arc::new(Writer::new(
+            pool.clone(),
+            stripes.clone(),
+            content.clone(),
+            commits.clone(),
+            repacker.clone(),
+            room.clone(),
+        ));
+        let timer = Timer::new(
+            pool.clone(),
+            store.clone(),
+            content.clone(),
+            commits.clone(),
+            repacker.clone(),
+            room.clone(),
+        );
+        let foundation = Foundation {
+            pool: pool.clone(),
+            store: store.clone(),
+            content: content.clone(),
+            commits: commits.clone(),
+            reader: reader.clone(),
+            writer,
+            room,
+        };
+        let fs = Arc::new(Filesystem::new(foundation, tracks_access));
+        let tree = Arc::new(Tree::new(store.clone(), Directories::new(pool.clone())));
+        let examiner = Examiner::new(pool.clone(), store.clone(), tree.clone());
+        Ok(Owners {
+            pool,
+            garbage,
+            helpers,
+            stripes,
+            store,
+            content,
+            commits,
+            reader,
+            repacker,
+            timer,
+            fs,
+            tree,
+            examiner,
+        })
+    }
+}
