@@ -72,8 +72,9 @@ pub fn run() -> ExitCode {
 
 /// A mount point stands for the pool that is mounted there.
 fn load(pool: &Path) -> Result<PoolFile> {
-    let path = locate(pool)?;
-    PoolFile::load(&crate::fuse::pool_file_of(&path).unwrap_or(path))
+    let is_path = pool.as_os_str().as_encoded_bytes().contains(&b'/');
+    let mounted = is_path.then(|| crate::fuse::pool_file_of(pool)).flatten();
+    PoolFile::load(&mounted.map_or_else(|| locate(pool), Ok)?)
 }
 
 fn parse_code(spec: &str) -> Result<Codec> {

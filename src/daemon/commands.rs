@@ -118,7 +118,7 @@ impl Service {
         self.sync()?;
         fail!(
             "all is committed, but the daemon stays while a bind mount or a container has the pool; \
-               unmount those too (`findmnt -t fuse.regenfs` shows some)"
+               unmount those too (`findmnt -t fuse.regenfs,fuseblk.regenfs` shows some)"
         )
     }
 

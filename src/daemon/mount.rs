@@ -1,7 +1,5 @@
 //! The life of a mount, from opening the pool to the last commit.
 
-use std::ffi::OsString;
-use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 
 use sd_notify::NotifyState;
@@ -22,16 +20,17 @@ pub(crate) fn log_path(file: &PoolFile) -> PathBuf {
     file.state_folder().join("daemon.log")
 }
 
-fn last_point_path(file: &PoolFile) -> PathBuf {
-    file.state_folder().join("mountpoint")
+/// Holds the mount's identity until the daemon stops.
+fn mount_record(file: &PoolFile) -> PathBuf {
+    file.state_folder().join("mount")
 }
 
 /// Where a daemon of this pool died and left its mount, if one did.
 pub(crate) fn dead_mount(file: &PoolFile) -> Option<PathBuf> {
-    let point = PathBuf::from(OsString::from_vec(
-        std::fs::read(last_point_path(file)).ok()?,
-    ));
-    fuse::has_dead_mount(&file.name(), &point).then_some(point)
+    fuse::dead_mount(
+        &file.name(),
+        &std::fs::read_to_string(mount_record(file)).ok()?,
+    )
 }
 
 /// A pool that stored its own parts in itself would wait for itself.
@@ -111,7 +110,7 @@ pub(crate) fn serve(
     });
     let (server, mount) = started.inspect_err(|_| drop(service.stop()))?;
     let mount = service.mount.get_or_init(|| mount);
-    let _ = std::fs::write(last_point_path(&service.file), point.as_os_str().as_bytes());
+    let _ = std::fs::write(mount_record(&service.file), mount.identity());
     on_ready(&service);
     let _ = sd_notify::notify(&[NotifyState::Ready]);
 
@@ -127,6 +126,7 @@ pub(crate) fn serve(
         log::warn!("{error}");
     }
     service.jobs.stop();
+    let _ = std::fs::remove_file(mount_record(&service.file));
     server.stop(|| service.stop().and(taken))?;
     Ok(store.loss().is_some())
 }

@@ -137,13 +137,20 @@ impl Filesystem {
     /// Call it before a caller changes a file's contents. Returns whether the mode has changed.
     pub(crate) fn drop_privileges(&self, ino: Ino, caller: &dyn Caller) -> Result<bool> {
         let mode = self.store.read(|txn| super::inode(txn, ino))?.mode;
-        if mode & SET_ID_BITS == 0 || caller.has(Capability::KeepSetId) {
+        if mode & SET_ID_BITS == 0 {
             return Ok(false);
         }
         self.content.change(|_, txn| {
             let mut inode = super::inode(txn, ino)?;
-            (inode.mode, inode.changed) = (without_privileges(&inode, caller), self.now());
-            txn.put(keys::inode(ino), &inode);
+            let before = inode.clone();
+            xattr::drop_capabilities(txn, ino, &mut inode)?;
+            if !caller.has(Capability::KeepSetId) {
+                inode.mode = without_privileges(&inode, caller);
+            }
+            if inode != before {
+                inode.changed = self.now();
+                txn.put(keys::inode(ino), &inode);
+            }
             Ok(inode.mode != mode)
         })
     }

@@ -2,11 +2,11 @@
 //!
 //! The kernel waits for some answers even through SIGKILL, and gives up only when the last holder
 //! of the connection has gone. A thread of the daemon that waited so would keep the daemon, its
-//! locks and all its callers for good. An errand holds no connection, so it ends with the daemon.
+//! locks and all its callers for good. An errand is freed when the daemon dies.
 
 use std::ffi::OsString;
 use std::os::unix::process::CommandExt;
-use std::path::Path;
+use std::path::PathBuf;
 use std::process::{Command, ExitCode, Stdio};
 
 use rustix::mount::MountFlags;
@@ -14,7 +14,7 @@ use rustix::process::Signal;
 use serde::{Deserialize, Serialize};
 
 use super::table::{self, Device};
-use super::{listener, system, vestibule};
+use super::{clerk, eviction, listener, system};
 use crate::error::{Context, Error, Result, fail};
 use crate::text;
 
@@ -24,7 +24,8 @@ const VARIABLE: &str = "REGENFS_ERRAND";
 
 #[derive(Serialize, Deserialize)]
 pub(super) enum Errand {
-    WriteBack(vestibule::Visit),
+    Clerk,
+    Evict(Vec<u64>),
     Unmount {
         point: OsString,
         device: Device,
@@ -58,21 +59,19 @@ impl Errand {
 
     fn carry_out(self) -> Result<()> {
         match self {
-            Errand::WriteBack(visit) => visit.make(),
+            Errand::Clerk => clerk::serve().context(|| "the clerk stops"),
+            Errand::Evict(files) => eviction::carry_out(&files).context(|| "cannot drop pages"),
             Errand::Unmount {
                 point,
                 device,
                 is_lazy,
-            } => {
-                check_own(point.as_ref(), device)?;
-                system::unmount(point.as_ref(), is_lazy)
-            }
+            } => system::unmount(&own_mount(point.into(), device)?, is_lazy),
             Errand::Remount {
                 point,
                 device,
                 flags,
             } => {
-                check_own(point.as_ref(), device)?;
+                let point = own_mount(point.into(), device)?;
                 rustix::mount::mount_remount(point, MountFlags::from_bits_retain(flags), "")
                     .context(|| "cannot remount")
             }
@@ -93,15 +92,26 @@ impl Errand {
 
 /// The mount may have been moved, covered or replaced. It may be replaced as soon as the daemon
 /// dies, so from here on the errand dies with it.
-fn check_own(point: &Path, device: Device) -> Result<()> {
+fn own_mount(point: PathBuf, device: Device) -> Result<PathBuf> {
     let _ = rustix::process::set_parent_process_death_signal(Some(Signal::KILL));
-    if !table::identity(point, false).is_ok_and(|(found, _)| found == device) {
-        fail!(
-            "the pool is no longer what is mounted on {}; `findmnt -t fuse.regenfs` shows where it is",
-            text::path(point)
-        );
+    let others = table::mounts()
+        .into_iter()
+        .rev()
+        .filter(|it| it.device == device);
+    let is_ours =
+        |point: &PathBuf| table::identity(point, false).is_ok_and(|(found, _)| found == device);
+    match [point.clone()]
+        .into_iter()
+        .chain(others.map(|it| it.point))
+        .find(is_ours)
+    {
+        Some(point) => Ok(point),
+        None => fail!(
+            "the pool is no longer on {}: it is covered, detached or in a container. \
+             Unmount what covers it, or end what uses it",
+            text::path(&point)
+        ),
     }
-    Ok(())
 }
 
 pub(super) fn wait_for(errand: &mut Command) -> Result<()> {

@@ -46,7 +46,8 @@ pub(super) struct Listener {
 }
 
 impl Listener {
-    /// Returns once it listens. `sync` is called, on another thread, for each that it hears.
+    /// Returns once it listens, which it does while the calling thread lasts.
+    /// `sync` is called, on another thread, for each that it hears.
     pub(super) fn start(
         orders: Orders,
         sync: impl Fn() + Send + Sync + 'static,
@@ -64,11 +65,19 @@ impl Listener {
         super::spawn("sync", move || {
             loop {
                 answer(&mut line, &sync);
-                match own.restart(&errand) {
-                    Ok(Some(new)) => line = new,
-                    Ok(None) => return,
-                    Err(error) => return log::warn!("`sync` no longer reaches this pool: {error}"),
-                }
+                let mut failures = 0;
+                line = loop {
+                    match own.restart(&errand) {
+                        Ok(Some(new)) => break new,
+                        Ok(None) => return,
+                        Err(error) if failures == 0 => {
+                            log::warn!("`sync` does not reach this pool for now: {error}")
+                        }
+                        Err(_) => {}
+                    }
+                    failures += 1;
+                    std::thread::sleep(HEARTBEAT * failures.min(60));
+                };
             }
         })?;
         Ok(listener)
@@ -122,7 +131,10 @@ fn launch(errand: &Errand) -> Result<(Child, BufReader<UnixStream>)> {
         return Ok((child, line));
     }
     let _ = child.wait();
-    Err(Error::Failed(first.trim().to_owned()))
+    let reason = Some(first.trim()).filter(|it| !it.is_empty());
+    Err(Error::Failed(
+        reason.unwrap_or("its listener was killed").to_owned(),
+    ))
 }
 
 /// Returns when the listener has gone.
@@ -160,6 +172,7 @@ pub(super) fn listen(orders: &Orders) -> Result<()> {
         rustix::process::setsid(),
         rustix::thread::set_name(c"regenfs-sync"),
     );
+    let _ = rustix::process::set_parent_process_death_signal(Some(rustix::process::Signal::KILL));
     let socket = io::stdin()
         .as_fd()
         .try_clone_to_owned()

@@ -3,8 +3,10 @@
 mod block;
 mod cache;
 mod caller;
+mod clerk;
 mod crew;
 mod errand;
+mod eviction;
 mod listener;
 mod options;
 mod relay;
@@ -40,7 +42,7 @@ pub(crate) use options::MountOptions;
 use requests::Requests;
 use served::Served;
 pub(crate) use system::{
-    become_io_flusher, check_usable, clear_dead_mounts, has_dead_mount, pool_file_of, unmount,
+    become_io_flusher, check_usable, clear_dead_mounts, dead_mount, pool_file_of, unmount,
 };
 use writeback::Writeback;
 
@@ -89,7 +91,6 @@ impl Mount {
         let (session, connection) = connect(requests, &name, point, options)?;
         let (device, _) = table::identity(point, true)
             .context(|| format!("cannot find the mount on {}", text::path(point)))?;
-        writeback.device.get_or_init(|| device);
         served.notifier.get_or_init(|| session.notifier());
         let source = duplicate(&session)?;
         crew.device.get_or_init(|| source);
@@ -113,6 +114,7 @@ impl Mount {
             }
             on_end();
         })?;
+        writeback.attach(device, connection.clone());
         system::widen_readahead(device);
         if !options.is_block_device {
             utab::add(&name, point);
@@ -127,6 +129,16 @@ impl Mount {
             writable_flags: options.flags() - MountFlags::RDONLY,
             is_read_only: options.is_read_only.into(),
         })
+    }
+
+    /// Tells this mount, and its bind mounts, from every other for as long as any of them lasts.
+    pub(crate) fn identity(&self) -> String {
+        self.device.to_string()
+    }
+
+    /// Says which file lacks pages that were written through a map, if any does.
+    pub(crate) fn check_nothing_refused(&self) -> Result<()> {
+        self.served.check_nothing_refused()
     }
 
     /// Whether it is gone from everywhere, bind mounts and other namespaces included.
@@ -169,7 +181,7 @@ impl Mount {
         } else {
             self.writeback.take_all()
         };
-        taken.and(self.served.check_nothing_refused())
+        taken.and(self.check_nothing_refused())
     }
 
     /// With `is_lazy` it is detached even while it is in use.

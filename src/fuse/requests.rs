@@ -25,7 +25,7 @@ use super::{MountOptions, relay};
 use crate::content::{Allocation, Seek};
 use crate::error::{Errno as Posix, Error, Result};
 use crate::fs::{
-    self, Attributes, Caller, Capability, Change, MAX_NAME_BYTES, NewNode, NewTime, RenameMode,
+    self, Attributes, Caller, Capability, Change, MAX_NAME_BYTES, NewNode, RenameMode,
 };
 use crate::meta::Ino;
 use crate::pool::PoolFile;
@@ -277,7 +277,7 @@ impl Filesystem for Requests {
             attributes(served.set_attributes(file, &change), reply);
         };
         // During a truncation the kernel writes nothing back.
-        let sets_time = matches!(modified, Some(NewTime::At(_))) && size.is_none();
+        let sets_time = modified.is_some() && size.is_none();
         if sets_time && self.served.cache.look(file, Cached::may_be_dirty) {
             self.writeback.after_pages(file, Box::new(set));
         } else {

@@ -261,8 +261,10 @@ impl Served {
         let seen = self.fs.attributes(ino)?;
         let is_owner = caller.uid() == Some(seen.uid) || caller.has(Capability::ActAsOwner);
         let drops = is_owner && !(may_be_write && caller.has(Capability::KeepSetId));
-        if !is_owner && !may_be_write && self.fs.has_privileges_to_drop(ino, caller)? {
-            return Err(Errno::PERM.into());
+        if !is_owner && self.fs.has_privileges_to_drop(ino, caller)? {
+            return may_be_write
+                .then(|| self.with_cache(seen))
+                .ok_or(Errno::PERM.into());
         }
         let change = Change {
             drops_privileges_of: drops.then_some(caller),

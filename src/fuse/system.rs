@@ -100,11 +100,12 @@ fn try_unmount(point: &Path, is_forced: bool) -> Result<bool> {
     }
 }
 
-/// The mounts that a killed daemon left at this point, or with `None` of any pool of this name.
-fn dead_mounts(name: &str, point: Option<&Path>) -> impl Iterator<Item = PathBuf> {
+/// The mounts of pools, among those wanted, whose daemon was killed.
+fn dead_mounts(is_wanted: impl Fn(&table::Entry, &str) -> bool) -> impl Iterator<Item = PathBuf> {
     let is_ours = move |mount: &table::Entry| {
-        let found = mount.pool_name();
-        found.is_some_and(|found| point.map_or(found == source_name(name), |it| mount.point == it))
+        mount
+            .pool_name()
+            .is_some_and(|name| is_wanted(mount, &name))
     };
     // Unlike `stat`, this is never answered from the kernel's cache.
     let is_dead = |point: &PathBuf| {
@@ -120,15 +121,18 @@ fn dead_mounts(name: &str, point: Option<&Path>) -> impl Iterator<Item = PathBuf
         .filter(is_dead)
 }
 
-pub(crate) fn has_dead_mount(name: &str, point: &Path) -> bool {
-    dead_mounts(name, Some(point)).next().is_some()
+/// Where the mount with this [identity](super::Mount::identity) was left dead, if it was.
+pub(crate) fn dead_mount(name: &str, identity: &str) -> Option<PathBuf> {
+    dead_mounts(|mount, found| found == source_name(name) && mount.device.to_string() == identity)
+        .next()
 }
 
-/// Detaches them, and returns how many there were.
+/// Detaches those at this point, or with `None` of any pool of this name. Returns how many.
 pub(crate) fn clear_dead_mounts(name: &str, point: Option<&Path>) -> Result<usize> {
-    dead_mounts(name, point).try_fold(0, |cleared, point| {
-        unmount(&point, true).map(|()| cleared + 1)
-    })
+    dead_mounts(|mount, found| point.map_or(found == source_name(name), |it| mount.point == it))
+        .try_fold(0, |cleared, point| {
+            unmount(&point, true).map(|()| cleared + 1)
+        })
 }
 
 /// Only root may; others do without.

@@ -8,13 +8,11 @@ use std::ffi::OsStr;
 use std::fs::File;
 use std::io;
 use std::os::fd::AsRawFd;
-use std::path::Path;
 
 use rustix::fs::{Mode, OFlags};
 use serde::{Deserialize, Serialize};
 
 use super::table::{self, Device};
-use crate::error::{Result, fail};
 use crate::fs::Attributes;
 use crate::meta::Ino;
 
@@ -50,8 +48,11 @@ pub(super) struct Visit {
 }
 
 impl Visit {
-    pub(super) fn make(&self) -> Result<()> {
-        let mut left: BTreeSet<u64> = self.files.iter().copied().collect();
+    /// Returns the files that it has not reached, and what it holds open. Closing that may end a
+    /// detached mount, which waits for whoever is syncing it, and so for the result.
+    pub(super) fn make(&self) -> (Vec<u64>, Vec<File>) {
+        let leased = leased_files(self.device);
+        let (mut left, mut held) = (self.files.clone(), Vec::new());
         for mount in table::mounts().iter().filter(|it| it.device == self.device) {
             // Another filesystem may cover the mount, and must not be written to.
             let flags = OFlags::PATH | OFlags::DIRECTORY;
@@ -59,36 +60,25 @@ impl Visit {
                 rustix::fs::open(mount.point.join(&self.name), flags, Mode::empty())
             {
                 let vestibule = File::from(vestibule);
-                left.retain(|ino| self.enter(&vestibule, *ino).is_err());
+                left.retain(|ino| leased.contains(ino) || self.enter(&vestibule, *ino).is_err());
+                held.push(vestibule);
             }
         }
-        if !left.is_empty() && !self.is_locked {
-            self.reach_through_users(&mut left);
-        }
-        match left.first() {
-            Some(ino) => fail!("inode {ino} cannot be reached"),
-            None => Ok(()),
-        }
+        (left, held)
     }
 
     fn enter(&self, vestibule: &File, ino: u64) -> io::Result<()> {
-        let (name, flags) = (
-            ino.to_string(),
-            OFlags::CREATE | OFlags::EXCL | OFlags::RDONLY,
-        );
+        let name = ino.to_string();
+        let flags = OFlags::CREATE | OFlags::EXCL | OFlags::RDONLY | OFlags::NONBLOCK;
         let file = match rustix::fs::openat(vestibule, &name, flags, Mode::empty()) {
             // It was closed and deleted meanwhile.
             Err(rustix::io::Errno::IDRM) => return Ok(()),
-            opened => File::from(opened?),
+            opened => opened.map(File::from),
         };
         // This fails, and so has the kernel drop the name, which would keep a deleted file alive.
         let _ = rustix::fs::statat(vestibule, &name, rustix::fs::AtFlags::empty());
-        self.write_back(&file);
-        Ok(())
-    }
-
-    /// The daemon knows which pages it has refused, so no error here is news.
-    fn write_back(&self, file: &File) {
+        // The daemon knows which pages it has refused, so no error in writing them is news.
+        let file = file?;
         if self.is_locked {
             let all = libc::SYNC_FILE_RANGE_WAIT_BEFORE
                 | libc::SYNC_FILE_RANGE_WRITE
@@ -98,26 +88,19 @@ impl Visit {
         } else {
             let _ = file.sync_data();
         }
+        Ok(())
     }
+}
 
-    /// A mount that was detached, or is only in another namespace, has no path that we can see.
-    fn reach_through_users(&self, left: &mut BTreeSet<u64>) {
-        let below = |folder: &Path| {
-            let entries = std::fs::read_dir(folder).into_iter().flatten().flatten();
-            entries.map(|entry| entry.path())
-        };
-        let links = below("/proc".as_ref())
-            .flat_map(|process| ["fd", "map_files"].map(|kind| process.join(kind)))
-            .flat_map(|folder| below(&folder));
-        for link in links {
-            if let Ok((device, ino)) = table::identity(&link, true)
-                && device == self.device
-                && left.contains(&ino)
-                && let Ok(file) = File::open(&link)
-            {
-                self.write_back(&file);
-                left.remove(&ino);
-            }
-        }
-    }
+/// Opening one of these would break its lease, and signal the holder.
+fn leased_files(device: Device) -> BTreeSet<u64> {
+    let locks = std::fs::read_to_string("/proc/locks").unwrap_or_default();
+    let prefix = format!("{:02x}:{:02x}:", device.major, device.minor);
+    let leases = locks
+        .lines()
+        .filter(|line| line.contains("LEASE") || line.contains("DELEG"));
+    let words = leases.flat_map(str::split_whitespace);
+    words
+        .filter_map(|word| word.strip_prefix(&prefix)?.parse().ok())
+        .collect()
 }

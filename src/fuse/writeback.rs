@@ -1,6 +1,7 @@
 //! Has the kernel hand over the pages that were written through maps: all of them before a sync,
 //! and one file's before its time is set, so that their writeback does not move it again.
 
+use std::os::fd::OwnedFd;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
@@ -9,7 +10,8 @@ use parking_lot::{Condvar, Mutex};
 use rustc_hash::FxHashMap;
 
 use super::cache::Cached;
-use super::errand::Errand;
+use super::clerk::Clerks;
+use super::eviction;
 use super::served::Served;
 use super::table::Device;
 use super::vestibule::{self, Visit};
@@ -19,9 +21,8 @@ use crate::meta::Ino;
 /// As many as fit in an errand's environment.
 const FILES_PER_ERRAND: usize = 4096;
 const MAX_WAITING: usize = 1024;
-/// An errand that has brought no page for this long is stuck behind the call that waits for it.
-const PATIENCE: Duration = Duration::from_secs(2);
-const CLOSING_PAUSE: Duration = Duration::from_millis(20);
+/// A clerk that has brought no page for this long may be stuck behind the call that waits for it.
+const PATIENCE: Duration = Duration::from_millis(500);
 
 /// What to do once a file's pages are on their way.
 type Waiter = (Ino, Box<dyn FnOnce() + Send>);
@@ -37,7 +38,8 @@ struct Passage {
 pub(super) struct Writeback {
     served: Arc<Served>,
     pub vestibule: String,
-    pub device: OnceLock<Device>,
+    mount: OnceLock<(Device, Arc<OwnedFd>)>,
+    clerks: Clerks,
     passages: Mutex<FxHashMap<Ino, Passage>>,
     passed: Condvar,
     waiters: Sender<Waiter>,
@@ -49,7 +51,8 @@ impl Writeback {
         let writeback = Arc::new(Writeback {
             served,
             vestibule: vestibule::secret_name(),
-            device: OnceLock::new(),
+            mount: OnceLock::new(),
+            clerks: Clerks::default(),
             passages: Mutex::default(),
             passed: Condvar::new(),
             waiters,
@@ -59,34 +62,37 @@ impl Writeback {
         Ok(writeback)
     }
 
-    fn errand(&self, files: &[Ino], is_locked: bool) -> Errand {
-        Errand::WriteBack(Visit {
-            device: *self.device.wait(),
+    /// Returns once the filesystem answers. The first visit has the kernel learn the root's owner,
+    /// and the vestibule's name, which later ones so find without the root's lock.
+    pub(super) fn attach(&self, device: Device, connection: Arc<OwnedFd>) {
+        self.mount.get_or_init(|| (device, connection));
+        self.visit(&[], false, || true);
+    }
+
+    /// Returns the files that were not reached.
+    fn visit(&self, files: &[Ino], is_locked: bool, is_patient: impl Fn() -> bool) -> Vec<u64> {
+        let visit = Visit {
+            device: self.mount.wait().0,
             name: self.vestibule.clone(),
             files: files.iter().map(|ino| ino.0).collect(),
             is_locked,
-        })
+        };
+        self.clerks.visit(&visit, PATIENCE, is_patient)
+    }
+
+    fn evict(&self, files: &[u64]) -> Result<()> {
+        let evict = |files: &[u64]| eviction::evict(&self.mount.wait().1, files.to_vec());
+        files.chunks(FILES_PER_ERRAND).try_for_each(evict)
     }
 
     /// Returns once the filesystem has every page that was dirty. Never call it on a thread that
     /// answers the kernel.
     pub(super) fn take_all(&self) -> Result<()> {
-        let take = || {
-            let files = self.served.cache.files(Cached::may_be_dirty);
-            let outcomes = files
-                .chunks(FILES_PER_ERRAND)
-                .map(|it| self.errand(it, false).run());
-            outcomes.fold(Ok(()), Result::and)
-        };
-        // A file that is just being closed is out of reach, and soon needs nothing.
-        let again = |_| {
-            std::thread::sleep(CLOSING_PAUSE);
-            take()
-        };
-        if let Err(error) = take().or_else(again).or_else(again) {
-            fail!(
-                "pages that were written through maps may not be stored, since {error}; end the programs that use the pool, and try again"
-            );
+        let files = self.served.cache.files(Cached::may_be_dirty);
+        if !files.is_empty()
+            && let Err(error) = self.evict(&self.visit(&files, false, || true))
+        {
+            fail!("pages that were written through maps may not be stored ({error}); try again");
         }
         Ok(())
     }
@@ -139,7 +145,7 @@ impl Writeback {
         }
     }
 
-    fn serve(self: &Arc<Writeback>, waiting: &Receiver<Waiter>) {
+    fn serve(&self, waiting: &Receiver<Waiter>) {
         while let Ok(first) = waiting.recv() {
             let batch: Vec<Waiter> = [first]
                 .into_iter()
@@ -150,12 +156,9 @@ impl Writeback {
         }
     }
 
-    fn await_pages(self: &Arc<Writeback>, mut files: Vec<Ino>) {
+    fn await_pages(&self, mut files: Vec<Ino>) {
         let (mut passages, started) = (self.passages.lock(), Instant::now());
         files.retain(|ino| self.served.cache.look(*ino, Cached::may_be_dirty));
-        if files.is_empty() {
-            return;
-        }
         for ino in &files {
             let fresh = Passage {
                 late_until: 0,
@@ -163,23 +166,28 @@ impl Writeback {
             };
             passages.entry(*ino).or_insert(fresh).waiting_since = Some(started);
         }
-        let (own, errand, wanted) = (self.clone(), self.errand(&files, true), files.clone());
-        let _ = super::spawn("errand", move || {
-            if errand.run().is_err() {
-                let mut passages = own.passages.lock();
-                for ino in wanted {
-                    passages.entry(ino).and_modify(|it| it.waiting_since = None);
-                }
-                own.passed.notify_all();
-            }
+        drop(passages);
+        let deadline = |passages: &FxHashMap<Ino, Passage>, files: &[Ino]| {
+            let latest = files
+                .iter()
+                .filter_map(|ino| passages.get(ino)?.waiting_since)
+                .max();
+            latest
+                .map(|latest| latest + PATIENCE)
+                .filter(|it| *it > Instant::now())
+        };
+        if files.is_empty() {
+            return;
+        }
+        let left = self.visit(&files, true, || {
+            deadline(&self.passages.lock(), &files).is_some()
         });
-        while let Some(latest) = files
-            .iter()
-            .filter_map(|ino| passages.get(ino)?.waiting_since)
-            .max()
-            && latest.elapsed() < PATIENCE
-        {
-            self.passed.wait_until(&mut passages, latest + PATIENCE);
+        self.evict(&left)
+            .unwrap_or_else(|error| log::warn!("a time that is set may not stay: {error}"));
+        files.retain(|ino| !left.contains(&ino.0));
+        let mut passages = self.passages.lock();
+        while let Some(deadline) = deadline(&passages, &files) {
+            self.passed.wait_until(&mut passages, deadline);
         }
     }
 }

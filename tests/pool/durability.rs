@@ -9,7 +9,7 @@ use rustix::mount::UnmountFlags;
 use rustix::process::{Pid, Signal, kill_process};
 
 use crate::harness::files::{self, new_map, open};
-use crate::harness::{MIB, Pool, shell, wait_until};
+use crate::harness::{MIB, Pool, is_alive, shell, wait_until};
 
 type Change = fn(&File, &File);
 
@@ -86,7 +86,10 @@ fn token_devices(name: &str) -> usize {
 }
 
 fn listener_of(pool: &Pool) -> Pid {
-    let script = format!("cat /proc/{}/task/*/children", pool.pid.unwrap());
+    let script = format!(
+        "for child in $(cat /proc/{}/task/*/children); do if grep -q sync /proc/$child/comm; then echo $child; fi; done",
+        pool.pid.unwrap()
+    );
     Pid::from_raw(shell("/".as_ref(), &script).trim().parse().unwrap()).unwrap()
 }
 
@@ -139,6 +142,26 @@ fn alone_syncfs_waits_for_a_fuseblk_mount() {
     pool.kill();
     pool.mount("");
     assert!(fs::read(pool.mnt.join("file")).unwrap() == vec![1; 4 * MIB]);
+}
+
+#[test]
+#[ignore = "needs root and Linux 6.18"]
+fn alone_sync_ends_though_a_detached_fuseblk_mount_loses_its_last_user_meanwhile() {
+    let mut pool = Pool::new(3, "");
+    for round in 0..8 {
+        pool.mount("fuseblk");
+        let mut map = new_map(&pool.mnt.join("file"), 16 * MIB);
+        map.fill(round + 1);
+        std::thread::scope(|scope| {
+            scope.spawn(|| shell("/".as_ref(), "timeout --signal=KILL 30 sync"));
+            std::thread::sleep(Duration::from_millis(3 * u64::from(round)));
+            rustix::mount::unmount(&pool.mnt, UnmountFlags::DETACH).unwrap();
+            drop(map);
+        });
+        wait_until("the daemon has gone", || !is_alive(pool.pid.unwrap()));
+    }
+    pool.mount("");
+    assert!(fs::read(pool.mnt.join("file")).unwrap() == vec![8; 16 * MIB]);
 }
 
 #[test]

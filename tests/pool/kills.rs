@@ -47,6 +47,10 @@ fn a_kill_at_any_moment_ends_the_daemon_and_frees_its_callers() {
         let mut map = files::new_map(&pool.mnt.join("mapped"), 4 * MIB);
         let [mapped, plain] =
             ["mapped", "plain"].map(|it| files::open(&pool.mnt.join(it), libc::O_CREAT));
+        // No errand can open the files of a mount that is detached, so it takes another way.
+        if round % 4 == 3 {
+            let _ = rustix::mount::unmount(&pool.mnt, UnmountFlags::DETACH);
+        }
         let (pid, is_over) = (pool.pid.unwrap(), &AtomicBool::new(false));
         let signal = |signal| kill_process(Pid::from_raw(pid).unwrap(), signal).is_ok();
         // Once the daemon has gone, a job command would open the pool itself.

@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::Write;
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
 use std::time::{Duration, UNIX_EPOCH};
 
@@ -126,6 +127,32 @@ fn a_file_whose_pages_were_synced_gives_its_space_back_when_it_is_deleted() {
     drop(map);
     fs::remove_file(pool.mnt.join("file")).unwrap();
     wait_until("the space is back", || pool.status()["used_bytes"] == 0);
+}
+
+#[test]
+fn a_lease_is_not_broken_to_reach_a_files_pages() {
+    let mut pool = Pool::mounted(3, "");
+    let file = open(&pool.mnt.join("file"), libc::O_CREAT);
+    file.set_len(MIB as u64).unwrap();
+    // SAFETY: these take an open descriptor and a number.
+    let control = |command, value: i32| unsafe { libc::fcntl(file.as_raw_fd(), command, value) };
+    const SET_SIGNAL: i32 = 10;
+    assert_eq!(
+        [
+            control(SET_SIGNAL, libc::SIGURG),
+            control(libc::F_SETLEASE, libc::F_WRLCK)
+        ],
+        [0; 2]
+    );
+    let mut map = map(&file);
+    map.fill(1);
+    file.set_modified(UNIX_EPOCH).unwrap();
+    pool.ok("sync POOL");
+    assert_eq!(control(libc::F_GETLEASE, 0), libc::F_WRLCK);
+    pool.kill();
+    pool.mount("");
+    assert!(fs::read(pool.mnt.join("file")).unwrap() == [1; MIB]);
+    assert_eq!(pool.mnt.join("file").metadata().unwrap().mtime(), 0);
 }
 
 #[test]
