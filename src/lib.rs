@@ -22,6 +22,7 @@ mod pool;
 mod sim;
 mod space;
 mod stripe;
+mod sync;
 mod text;
 
 pub use cli::run;

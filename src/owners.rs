@@ -9,13 +9,15 @@ use crate::fs::{Directories, Filesystem, Foundation, Tree};
 use crate::health::Examiner;
 use crate::meta::Store;
 use crate::pool::Pool;
+use crate::space::Ledger;
 use crate::stripe::helper::Helpers;
-use crate::stripe::{Garbage, Stripes};
+use crate::stripe::{Garbage, Stripes, Suspects, stripe_capacity};
 
 /// For the jobs and the commands, which work with all of them.
 pub(crate) struct Owners {
     pub pool: Arc<Pool>,
-    pub garbage: Arc<Garbage>,
+    pub ledger: Arc<Ledger>,
+    pub suspects: Arc<Suspects>,
     pub helpers: Arc<Helpers>,
     pub stripes: Arc<Stripes>,
     pub store: Arc<Store>,
@@ -23,6 +25,7 @@ pub(crate) struct Owners {
     pub commits: Arc<Commits>,
     pub reader: Arc<Reader>,
     pub repacker: Arc<Repacker>,
+    pub room: Arc<Room>,
     pub timer: Timer,
     pub fs: Arc<Filesystem>,
     pub tree: Arc<Tree>,
@@ -32,23 +35,35 @@ pub(crate) struct Owners {
 impl Owners {
     /// Recovers the records, changing nothing on the pool's disks.
     pub(crate) fn open(pool: Arc<Pool>, folder: &Path, tracks_access: bool) -> Result<Owners> {
-        let (garbage, helpers) = (
-            Arc::new(Garbage::new(pool.clone())),
-            Arc::<Helpers>::default(),
-        );
-        let stripes = Arc::new(Stripes::new(pool.clone(), garbage.clone(), helpers.clone()));
-        let store = Arc::new(Store::open(pool.clone(), garbage.clone(), folder)?);
+        let ledger = Arc::new(Ledger::new(pool.clone(), stripe_capacity));
+        let garbage = Arc::new(Garbage::new(pool.clone(), ledger.clone()));
+        let (helpers, suspects) = (Arc::<Helpers>::default(), Arc::<Suspects>::default());
+        let stripes = Arc::new(Stripes::new(
+            pool.clone(),
+            garbage.clone(),
+            helpers.clone(),
+            ledger.clone(),
+            suspects.clone(),
+        ));
+        let store = Arc::new(Store::open(
+            pool.clone(),
+            ledger.clone(),
+            garbage.clone(),
+            folder,
+        )?);
         let sealer = Arc::new(Sealer::new(store.clone(), stripes.clone()));
         let content = Arc::new(Content::new(
             pool.clone(),
+            ledger.clone(),
             store.clone(),
             stripes.clone(),
             sealer.clone(),
         ));
-        let commits = Arc::new(Commits::new(store.clone(), content.clone()));
+        let commits = Arc::new(Commits::new(ledger.clone(), store.clone(), content.clone()));
         let reader = Arc::new(Reader::new(content.clone(), stripes.clone()));
         let repacker = Arc::new(Repacker::new(
             pool.clone(),
+            ledger.clone(),
             store.clone(),
             stripes.clone(),
             sealer,
@@ -56,8 +71,8 @@ impl Owners {
         ));
         let room = Arc::new(Room::new(
             pool.clone(),
-            garbage.clone(),
-            stripes.clone(),
+            garbage,
+            ledger.clone(),
             store.clone(),
             content.clone(),
             commits.clone(),
@@ -77,7 +92,7 @@ impl Owners {
             content.clone(),
             commits.clone(),
             repacker.clone(),
-            room.clone(),
+            ledger.clone(),
         );
         let foundation = Foundation {
             pool: pool.clone(),
@@ -86,14 +101,23 @@ impl Owners {
             commits: commits.clone(),
             reader: reader.clone(),
             writer,
-            room,
+            room: room.clone(),
         };
         let fs = Arc::new(Filesystem::new(foundation, tracks_access));
         let tree = Arc::new(Tree::new(store.clone(), Directories::new(pool.clone())));
-        let examiner = Examiner::new(pool.clone(), store.clone(), tree.clone());
+        let examiner = Examiner::open(
+            pool.clone(),
+            ledger.clone(),
+            suspects.clone(),
+            store.clone(),
+            content.clone(),
+            tree.clone(),
+            folder,
+        );
         Ok(Owners {
             pool,
-            garbage,
+            ledger,
+            suspects,
             helpers,
             stripes,
             store,
@@ -101,6 +125,7 @@ impl Owners {
             commits,
             reader,
             repacker,
+            room,
             timer,
             fs,
             tree,

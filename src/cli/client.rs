@@ -9,10 +9,11 @@ use indicatif::{ProgressBar, ProgressStyle};
 use signal_hook::consts::{SIGINT, SIGTERM};
 
 use crate::daemon::control::{self, Server};
-use crate::daemon::protocol::{Reply, Request};
+use crate::daemon::protocol::{Reply, Request, Work};
 use crate::daemon::{Mode, Service};
 use crate::disk::RealHost;
 use crate::error::{Context, Result};
+use crate::health::SHARED_DRIVE;
 use crate::jobs::JobStatus;
 use crate::pool::PoolFile;
 
@@ -22,9 +23,32 @@ const STATUS_TIMEOUT: Duration = Duration::from_secs(15);
 pub(super) fn request(file: &PoolFile, request: &Request) -> Result<Reply> {
     let mut bar = Bar(None);
     match control::ask(file, request, &mut |status| bar.show(&status))? {
-        Some(reply) => Ok(reply),
+        Some(reply) => {
+            if matches!(
+                request,
+                Request::AddDisk { .. }
+                    | Request::Run {
+                        work: Work::Replace { .. },
+                        ..
+                    }
+            ) {
+                repeat_warnings(file);
+            }
+            Ok(reply)
+        }
         None => offline(file, request, &mut bar),
     }
+}
+
+/// The daemon's own go to its log, where whoever has just added a disk does not look.
+fn repeat_warnings(file: &PoolFile) {
+    let problems = control::status(file)
+        .into_iter()
+        .flatten()
+        .flat_map(|status| status.assessment.problems);
+    problems
+        .filter(|it| it.starts_with(SHARED_DRIVE))
+        .for_each(|warning| log::warn!("{warning}"));
 }
 
 fn offline(file: &PoolFile, request: &Request, bar: &mut Bar) -> Result<Reply> {

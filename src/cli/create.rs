@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::args::Create;
@@ -11,7 +12,10 @@ use crate::daemon::protocol::{Reply, Request};
 use crate::daemon::{Mode, Service};
 use crate::disk::RealHost;
 use crate::error::{Error, Result};
+use crate::health::shared_drives;
 use crate::pool::{self, DiskState, NewDisk, Pool, absolute, locate};
+use crate::space::Ledger;
+use crate::stripe::stripe_capacity;
 use crate::text;
 
 pub(super) fn create(args: &Create, matches: &clap::ArgMatches) -> Result<u8> {
@@ -62,7 +66,7 @@ pub(super) fn create(args: &Create, matches: &clap::ArgMatches) -> Result<u8> {
         },
     )?;
     let status = service.handle(&Request::Status, &mut |_| true);
-    warn_of_shared_devices(&service.owners.pool);
+    service.owners.examiner.warn_of_shared_drives();
     service.stop()?;
     let Reply::Status(status) = status? else {
         unreachable!("a status was asked for")
@@ -124,24 +128,6 @@ fn form_racks(codec: &Codec, disks: &mut [NewDisk]) -> Result<()> {
     Ok(())
 }
 
-fn warn_of_shared_devices(pool: &Pool) {
-    let (space, mut devices) = (pool.space(), BTreeMap::<u64, Vec<String>>::new());
-    for disk in pool.attendance() {
-        if let Some(space) = space.get(&disk.member.id) {
-            devices
-                .entry(space.device)
-                .or_default()
-                .push(text::path(&disk.path));
-        }
-    }
-    for paths in devices.values().filter(|paths| paths.len() > 1) {
-        log::warn!(
-            "these share one device, and will be lost together: {}",
-            paths.join(", ")
-        );
-    }
-}
-
 pub(super) fn import(name: &Path, dirs: &[PathBuf], index: Option<&Path>) -> Result<u8> {
     let paths = dirs
         .iter()
@@ -155,9 +141,11 @@ pub(super) fn import(name: &Path, dirs: &[PathBuf], index: Option<&Path>) -> Res
         index.map(absolute).transpose()?,
     )?;
     let opened = Pool::open(host, &file, Duration::ZERO);
-    let disks = opened
-        .inspect_err(|_| drop(std::fs::remove_file(&file.path)))?
-        .attendance();
+    let pool = Arc::new(opened.inspect_err(|_| drop(std::fs::remove_file(&file.path)))?);
+    for warning in shared_drives(&pool, &Ledger::new(pool.clone(), stripe_capacity)) {
+        log::warn!("{warning}");
+    }
+    let disks = pool.attendance();
     let missing: Vec<_> = disks
         .iter()
         .filter(|disk| disk.state == DiskState::Missing)

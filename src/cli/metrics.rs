@@ -84,7 +84,7 @@ fn add_pool(metrics: &mut Metrics, status: &Status) {
         "1 for the health that the pool has.",
         healths.map(health),
     );
-    let figures: [(&str, &str, u64); 10] = [
+    let figures: [(&str, &str, u64); 11] = [
         (
             "mounted",
             "Whether the pool is mounted.",
@@ -134,6 +134,11 @@ fn add_pool(metrics: &mut Metrics, status: &Status) {
             "metadata_lost",
             "Whether metadata is lost.",
             found.metadata_loss.is_some().into(),
+        ),
+        (
+            "problems",
+            "How many problems and warnings `status` lists.",
+            found.problems.len() as u64,
         ),
     ];
     for (name, help, value) in figures {

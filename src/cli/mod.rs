@@ -41,6 +41,7 @@ pub fn run() -> ExitCode {
     if let Some(code) = crate::fuse::run_errand() {
         return code;
     }
+    crate::disk::raise_descriptor_limit();
     let program = PathBuf::from(std::env::args_os().next().unwrap_or_default());
     let outcome = match program.file_name().and_then(|name| name.to_str()) {
         Some("mount.regenfs" | "mount.fuse.regenfs") => {
@@ -269,21 +270,12 @@ fn helper(dirs: Vec<PathBuf>) -> Result<u8> {
 }
 
 fn run_job(pool: &Path, work: Work, options: Options, long: &Long) -> Result<u8> {
-    let judges_health = matches!(
+    let request = Request::Run {
         work,
-        Work::Job(Kind::Scrub | Kind::Scan | Kind::DryRun | Kind::Rebuild)
-    );
-    let code = show(
-        pool,
-        &Request::Run {
-            work,
-            options,
-            waits: !long.no_wait,
-        },
-        long.format.json,
-    )?;
-    // The other commands have done their job even if the pool is degraded.
-    Ok(if code == 3 && !judges_health { 0 } else { code })
+        options,
+        waits: !long.no_wait,
+    };
+    show(pool, &request, long.format.json)
 }
 
 /// Makes a request and prints the reply. Returns the exit code that its health calls for.
@@ -304,7 +296,14 @@ fn show(pool: &Path, request: &Request, as_json: bool) -> Result<u8> {
             );
         }),
     }
-    Ok(exit_code(&reply))
+    let judges_health = !matches!(request, Request::Run { work, .. } if !work.judges_health());
+    Ok(match (exit_code(&reply), &reply) {
+        // The other jobs may have done their work though the pool is degraded.
+        (0 | 3, Reply::Report(report)) if !judges_health => {
+            u8::from(report.counts.stripes_skipped > 0)
+        }
+        (code, _) => code,
+    })
 }
 
 fn exit_code(reply: &Reply) -> u8 {

@@ -90,11 +90,13 @@ pub(super) fn job(report: &Report, file: &PoolFile) {
             count(counts.metadata_faults, "fault")
         );
     }
-    if counts.stripes_skipped > 0 {
-        say!(
-            "Left {} alone, for want of a safe place.",
-            count(counts.stripes_skipped, "stripe")
-        );
+    let skipped = count(counts.stripes_skipped, "stripe");
+    match report.job {
+        _ if counts.stripes_skipped == 0 => {}
+        Kind::Scrub | Kind::Scan | Kind::DryRun => {
+            say!("Could not check {skipped} in full, since a disk was away.")
+        }
+        _ => say!("Left {skipped} alone, for want of a safe place."),
     }
     damaged_files(&report.damaged_files, report.damaged_file_count);
     let (health, pool) = (health_word(report.health), file.argument());

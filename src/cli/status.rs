@@ -80,13 +80,15 @@ pub(super) fn show(status: &Status, file: &PoolFile) {
             status.helpers.iter().map(row),
         );
     }
-    let problems = status
-        .disks
+    let unused = status
+        .unused_paths
         .iter()
-        .filter_map(|disk| Some((&disk.path, disk.problem.as_ref()?)));
-    let problems = problems.chain(status.unused_paths.iter().map(|it| (&it.path, &it.problem)));
-    let notes: Vec<String> = problems
-        .map(|(path, problem)| format!("{path}: {problem}"))
+        .map(|it| format!("{}: {}", it.path, it.problem));
+    let notes: Vec<String> = found
+        .problems
+        .iter()
+        .cloned()
+        .chain(unused)
         .chain(status.read_only.clone())
         .collect();
     if !notes.is_empty() {
@@ -171,7 +173,7 @@ fn advice(status: &Status, pool: &str) -> Option<String> {
         )
     } else if active().count() < width {
         format!("regenfs disk add {pool} NEW_DIR")
-    } else if found.health == Health::Degraded {
+    } else if found.degraded_stripes > 0 || found.tolerance_left < found.tolerance {
         format!("regenfs rebuild {pool}")
     } else if status.jobs.iter().any(|job| job.paused) {
         format!("regenfs job resume {pool}")

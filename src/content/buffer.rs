@@ -8,7 +8,7 @@ use std::time::Duration;
 use crate::meta::{Ino, Time};
 
 /// What a piece costs beyond its bytes, so that tiny writes cannot outgrow the budget.
-const PIECE_OVERHEAD_BYTES: usize = 192;
+pub(super) const PIECE_OVERHEAD_BYTES: usize = 192;
 /// Short appends are copied onto the piece before them until it is this long.
 const JOINED_PIECE_BYTES: usize = 64 << 10;
 

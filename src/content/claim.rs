@@ -12,6 +12,8 @@ use crate::meta::{Ino, Owner};
 pub(super) enum Pick<'a> {
     Everything,
     Files(&'a [Ino]),
+    /// The same, into the journal, for files that are little and that no commit may pass.
+    Replacing(&'a [Ino]),
     /// This file, and those whose `fsync` is waiting too, so that they share their stripes.
     Awaited(Ino),
     /// A full stripe of some file, or if the buffers are crowded whatever relieves them.
@@ -34,20 +36,29 @@ impl Unsealed {
     pub(super) fn is_partly_flushing(&self, pick: Pick) -> bool {
         match pick {
             Pick::Everything => !self.in_flush.is_empty(),
-            Pick::Files(inos) => inos.iter().any(|ino| self.in_flush.contains(ino)),
+            Pick::Files(inos) | Pick::Replacing(inos) => {
+                inos.iter().any(|ino| self.in_flush.contains(ino))
+            }
             Pick::Awaited(ino) => self.in_flush.contains(&ino),
             Pick::Due => false,
         }
     }
 
-    /// Marks the picked data as flushing, and returns its ranges in order.
-    pub(super) fn claim(&mut self, pick: Pick, capacity: usize, now: Duration) -> Vec<Owner> {
-        let (inos, most): (Vec<Ino>, usize) = match pick {
+    /// Marks the picked data as flushing, and returns its ranges in order. With `takes_all`, all
+    /// other data goes along with any, since room was promised for only one short stripe.
+    pub(super) fn claim(
+        &mut self,
+        pick: Pick,
+        capacity: usize,
+        takes_all: bool,
+        now: Duration,
+    ) -> Vec<Owner> {
+        let (mut inos, most): (Vec<Ino>, usize) = match pick {
             Pick::Everything => (
                 self.buffers.iter().map(|(ino, _)| ino).collect(),
                 usize::MAX,
             ),
-            Pick::Files(inos) => (inos.to_vec(), usize::MAX),
+            Pick::Files(inos) | Pick::Replacing(inos) => (inos.to_vec(), usize::MAX),
             Pick::Awaited(ino) if self.buffers.get(ino).is_none() => return Vec::new(),
             Pick::Awaited(ino) => {
                 self.awaited.insert(ino);
@@ -59,6 +70,17 @@ impl Unsealed {
             }
             Pick::Due => self.due(capacity),
         };
+        if takes_all
+            && most == usize::MAX
+            && inos.iter().any(|ino| self.buffers.get(*ino).is_some())
+        {
+            inos = self
+                .buffers
+                .iter()
+                .map(|(ino, _)| ino)
+                .filter(|ino| !self.in_flush.contains(ino))
+                .collect();
+        }
         let mut owners = Vec::new();
         for ino in inos {
             self.buffers.edit(ino, |buffer| {

@@ -1,18 +1,23 @@
-//! Makes changes durable, in an order that never shows a file's new name before its data.
+//! Makes changes durable, in an order that shows a file's new name only with its data.
+//!
+//! If something else has filled the drives, that data may find no room, and must not hold back
+//! the rest. So a file replaces another only once its data is stored, or is little enough for the
+//! journal. One that merely got a new name is then committed without.
 
 use std::sync::Arc;
 
-use parking_lot::{RwLock, RwLockReadGuard};
-
 use super::Content;
 use super::claim::Pick;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::meta::{Ino, Store};
+use crate::space::Ledger;
+use crate::sync::{RwLock, RwLockReadGuard};
 
 /// Past this, whoever makes a change commits before going on.
 const MAX_BACKLOG_BYTES: usize = 16 << 20;
 
 pub(crate) struct Commits {
+    ledger: Arc<Ledger>,
     store: Arc<Store>,
     content: Arc<Content>,
     /// Shared by renames, and exclusive from when a commit flushes the renamed files until it
@@ -21,8 +26,9 @@ pub(crate) struct Commits {
 }
 
 impl Commits {
-    pub(crate) fn new(store: Arc<Store>, content: Arc<Content>) -> Commits {
+    pub(crate) fn new(ledger: Arc<Ledger>, store: Arc<Store>, content: Arc<Content>) -> Commits {
         Commits {
+            ledger,
             store,
             content,
             renames: RwLock::default(),
@@ -38,22 +44,44 @@ impl Commits {
     pub(crate) fn commit(&self) -> Result<()> {
         let no_renames = self.renames.write();
         let renamed: Vec<Ino> = self.content.with(|it| it.renamed.iter().copied().collect());
-        self.content.flush(Pick::Files(&renamed))?;
-        self.content.with(|it| it.renamed.clear());
+        if self.content.flush(Pick::Files(&renamed)).is_err() {
+            self.content.flush_replacing(&[])?;
+        }
+        self.content.with(|it| {
+            it.renamed.clear();
+            it.note_replacements_stored(&renamed);
+        });
         self.store.commit(no_renames)
     }
 
-    /// `fsync`: the same, with this file's data.
+    /// Call it before files take others' places, if they hold too much for that.
+    pub(crate) fn prepare_to_replace(&self, inos: &[Ino]) -> Result<()> {
+        self.with_room(|| self.content.flush_replacing(inos))
+    }
+
+    /// `fsync`: commits, with this file's data.
     pub(crate) fn sync_file(&self, ino: Ino) -> Result<()> {
-        self.content.flush_file(ino)?;
+        self.with_room(|| self.content.flush_file(ino))?;
         self.commit()
     }
 
-    /// The same, with all that was written so far. What can be committed is, even if some data
+    /// Commits, with all that was written so far. What can be committed is, even if some data
     /// cannot be written.
     pub(crate) fn sync(&self) -> Result<()> {
-        let flushed = self.content.flush(Pick::Everything);
+        let flushed = self.with_room(|| self.content.flush(Pick::Everything));
         self.commit().and(flushed)
+    }
+
+    /// Room that was missing may have been freed since the drives were last measured.
+    fn with_room(&self, flush: impl Fn() -> Result<()>) -> Result<()> {
+        match flush() {
+            Err(Error::NoSpace(_)) => {
+                self.settle()?;
+                self.ledger.measure();
+                flush()
+            }
+            flushed => flushed,
+        }
     }
 
     /// Makes what was done durable, and then frees what it replaced.

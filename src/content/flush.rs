@@ -2,19 +2,22 @@
 
 use std::time::Duration;
 
-use parking_lot::MutexGuard;
-
 use super::claim::Pick;
 use super::sealer::{NewStripe, Turn};
 use super::unsealed::Phase;
 use super::{Content, Unsealed, extents, inode, packing};
 use crate::error::{Errno, Error, Result};
 use crate::meta::{Extent, Ino, Owner, Txn, keys};
+use crate::space::Purpose;
+use crate::sync::MutexGuard;
 
 /// No more than this is journaled rather than given a stripe.
 const INLINE_BYTES: usize = 128 << 10;
 /// Past this, data takes the slow way into a stripe, even if it is little.
 const MAX_INLINE_BYTES: u64 = 8 << 20;
+/// Data that finds no room is journaled up to this, which leaves a full drive's ballast enough
+/// for deletions.
+const MAX_STRANDED_BYTES: u64 = 2 << 20;
 
 impl Content {
     /// Gives one file's data a place in the records, in a stripe that it may share with others
@@ -26,7 +29,23 @@ impl Content {
         self.unsealed.lock().awaited.insert(ino);
         let flushed = self.flush(Pick::Awaited(ino));
         self.unsealed.lock().awaited.remove(&ino);
-        flushed
+        // The trouble may be another file's.
+        flushed.or_else(|_| self.flush(Pick::Files(&[ino])))
+    }
+
+    /// Stores the files that have taken others' places, and these, which are about to.
+    pub(super) fn flush_replacing(&self, joining: &[Ino]) -> Result<()> {
+        let inos: Vec<Ino> = self.with(|it| it.replacing.iter().copied().collect());
+        let mut all = [&inos, joining].concat();
+        all.sort_unstable();
+        all.dedup();
+        let together = self.flush(Pick::Files(&all));
+        if together.is_err() {
+            self.flush(Pick::Replacing(&inos))?;
+        }
+        self.with(|it| it.note_replacements_stored(&inos));
+        all.retain(|ino| joining.contains(ino));
+        together.or_else(|_| self.flush(Pick::Files(&all)))
     }
 
     /// Gives the picked data a place in the records. After a failure it is still buffered.
@@ -70,30 +89,37 @@ impl Content {
         mut unsealed: MutexGuard<Unsealed>,
         pick: Pick,
     ) -> Result<bool> {
-        let capacity = self.stripes.capacity()?;
-        let claimed = unsealed.claim(pick, capacity, self.pool.uptime());
+        let (capacity, is_dense) = (self.stripes.capacity()?, self.ledger.is_short_of_inodes());
+        let is_forced = matches!(pick, Pick::Replacing(_));
+        let claimed = unsealed.claim(pick, capacity, is_dense && !is_forced, self.pool.uptime());
         drop(unsealed);
-        let outcome = packing::pack(&claimed, capacity)
+        let store = |ranges: &Vec<Owner>| {
+            self.store_ranges(ranges, |owners, parts| {
+                let bytes: usize = parts.iter().map(|part| part.len()).sum();
+                if is_forced || self.may_inline(bytes) {
+                    return Ok(self.sealer.inline(owners, parts));
+                }
+                match self
+                    .sealer
+                    .seal(turn, owners.clone(), parts, 0, Purpose::Promised)
+                {
+                    // Something else has filled the disks. The metadata's room may still take it.
+                    Err(Error::NoSpace(_))
+                        if self.store.usage().inline_bytes + (bytes as u64)
+                            < MAX_STRANDED_BYTES =>
+                    {
+                        Ok(self.sealer.inline(owners, parts))
+                    }
+                    sealed => sealed,
+                }
+            })
+        };
+        // One stripe's trouble holds back no other.
+        let outcome = packing::pack(&claimed, capacity, is_dense)
             .iter()
-            .try_for_each(|ranges| {
-                self.store_ranges(ranges, |owners, parts| {
-                    let bytes: usize = parts.iter().map(|part| part.len()).sum();
-                    if self.may_inline(bytes) {
-                        return Ok(self.sealer.inline(owners, parts));
-                    }
-                    match self.sealer.seal(turn, owners.clone(), parts, 0) {
-                        // Something else has filled the disks. The metadata's room may still take it.
-                        Err(Error::NoSpace(_))
-                            if self.store.usage().inline_bytes + (bytes as u64)
-                                < MAX_INLINE_BYTES =>
-                        {
-                            Ok(self.sealer.inline(owners, parts))
-                        }
-                        sealed => sealed,
-                    }
-                })
-            });
-        self.end_flush(&claimed);
+            .map(store)
+            .fold(Ok(()), Result::and);
+        self.end_flush(&claimed, &outcome);
         outcome.map(|()| !claimed.is_empty())
     }
 
@@ -115,12 +141,12 @@ impl Content {
         {
             return Ok(false);
         }
-        let claimed = unsealed.claim(pick, usize::MAX, self.pool.uptime());
+        let claimed = unsealed.claim(pick, usize::MAX, false, self.pool.uptime());
         drop(unsealed);
         let outcome = self.store_ranges(&claimed, |owners, parts| {
             Ok(self.sealer.inline(owners, parts))
         });
-        self.end_flush(&claimed);
+        self.end_flush(&claimed, &outcome);
         outcome.map(|()| true)
     }
 
@@ -136,8 +162,23 @@ impl Content {
         self.maintain(|unsealed, txn| land(unsealed, txn, &stripe))
     }
 
-    fn end_flush(&self, claimed: &[Owner]) {
-        self.unsealed.lock().unclaim(claimed);
+    fn end_flush(&self, claimed: &[Owner], outcome: &Result<()>) {
+        let unsealed = &mut *self.unsealed.lock();
+        for ino in claimed.iter().map(|owner| owner.ino) {
+            match unsealed
+                .buffers
+                .get(ino)
+                .is_some_and(|it| !it.flushing.is_empty())
+            {
+                true => unsealed.stuck.insert(ino),
+                false => unsealed.stuck.remove(&ino),
+            };
+        }
+        if let Err(error) = outcome {
+            unsealed.obstacle = error.to_string();
+        }
+        unsealed.unclaim(claimed);
+        unsealed.settle_promise();
         self.changed.notify_all();
     }
 }
@@ -175,7 +216,6 @@ fn land(unsealed: &mut Unsealed, txn: &mut Txn, stripe: &NewStripe) -> Result<()
         txn.put(keys::inode(ino), &inode);
     }
     for owner in &stripe.owners {
-        unsealed.room = unsealed.room.saturating_sub(owner.length.into());
         unsealed
             .buffers
             .edit(owner.ino, |buffer| buffer.flushing.remove(owner.range()));

@@ -6,6 +6,9 @@ use super::{Content, Unsealed, extents, inode};
 use crate::error::{Errno, Error, Result};
 use crate::meta::{Ino, Txn};
 
+/// Bounds the extents that one look goes through.
+const MAX_RUN_BYTES: u64 = 64 << 20;
+
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Seek {
     Data,
@@ -35,6 +38,21 @@ impl Content {
         pieces
             .map(|(offset, piece)| offset..offset + piece.len() as u64)
             .collect()
+    }
+
+    /// The parts of a range that hold no data, in order. Beyond its end a file is one hole.
+    pub(super) fn holes(&self, ino: Ino, range: Range<u64>) -> Result<Vec<Range<u64>>> {
+        let (mut holes, mut at) = (Vec::new(), range.start);
+        while at < range.end {
+            let (bytes, is_hole) = match self.run_at(ino, at, range.end - at, MAX_RUN_BYTES)? {
+                Run::Data(bytes) => (bytes, false),
+                Run::Hole(bytes) => (bytes, true),
+                Run::End => (range.end - at, true),
+            };
+            holes.extend(is_hole.then_some(at..at + bytes));
+            at += bytes;
+        }
+        Ok(holes)
     }
 
     /// Up to `most` bytes of a hole or `most_data` of data, as the file was at one moment.

@@ -4,7 +4,7 @@
 //! Written data waits in buffers, which reads see through. It enters the records only once it is
 //! durable, so a commit may happen at any moment and never names a byte that a crash can take.
 //!
-//! Locks are taken in this order: that of [`Commits`], that of [`Repacker`], the two turns to seal,
+//! Locks are taken in this order: that of [`Room`], that of [`Commits`], that of [`Repacker`], the two turns to seal,
 //! that of [`Content`], and then the store's.
 
 mod buffer;
@@ -14,6 +14,7 @@ pub(crate) mod extents;
 mod flush;
 mod holes;
 mod packing;
+mod preallocation;
 mod read;
 mod repack;
 mod room;
@@ -25,17 +26,18 @@ mod write;
 use std::sync::Arc;
 
 use crossbeam_channel::{Receiver, Sender};
-use parking_lot::{Condvar, Mutex};
 
 use crate::error::{Errno, Error, Result};
 use crate::meta::{Ino, Inode, Store, Txn, Urgency, keys};
 use crate::pool::Pool;
+use crate::space::{Ledger, Promise};
 use crate::stripe::Stripes;
+use crate::sync::{Condvar, Mutex};
 pub(crate) use commits::Commits;
 pub(crate) use holes::{Run, Seek};
 pub(crate) use read::Reader;
 pub(crate) use repack::{Compaction, MIN_DEAD_BYTES, Repacker, Victims};
-pub(crate) use room::{Capacity, Room};
+pub(crate) use room::Room;
 pub(crate) use sealer::Sealer;
 pub(crate) use timer::Timer;
 use unsealed::Phase;
@@ -44,6 +46,7 @@ pub(crate) use write::{Allocation, Origin, Writer, end_of};
 
 pub(crate) struct Content {
     pool: Arc<Pool>,
+    ledger: Arc<Ledger>,
     store: Arc<Store>,
     stripes: Arc<Stripes>,
     sealer: Arc<Sealer>,
@@ -72,17 +75,19 @@ pub(crate) fn inode(txn: &Txn, ino: Ino) -> Result<Inode> {
 impl Content {
     pub(crate) fn new(
         pool: Arc<Pool>,
+        ledger: Arc<Ledger>,
         store: Arc<Store>,
         stripes: Arc<Stripes>,
         sealer: Arc<Sealer>,
     ) -> Content {
         let (wake, woken) = crossbeam_channel::bounded(1);
         Content {
+            unsealed: Mutex::new(Unsealed::new(Promise::new(ledger.clone()))),
             pool,
+            ledger,
             store,
             stripes,
             sealer,
-            unsealed: Mutex::default(),
             changed: Condvar::new(),
             wake,
             woken,
@@ -113,16 +118,15 @@ impl Content {
             let outcome =
                 self.store
                     .write_with(&self.unsealed, Urgency::Commit, |unsealed, txn| {
-                        (unsealed.freezes == 0)
-                            .then(|| change(unsealed, txn))
-                            .transpose()
+                        let outcome = (unsealed.freezes == 0).then(|| change(unsealed, txn));
+                        unsealed.settle_promise();
+                        outcome.transpose()
                     })?;
             match outcome {
                 Some(outcome) => return Ok(outcome),
-                None => drop(
-                    self.changed
-                        .wait_while(&mut self.unsealed.lock(), |it| it.freezes > 0),
-                ),
+                None => self
+                    .changed
+                    .wait_while(&mut self.unsealed.lock(), |it| it.freezes > 0),
             }
         }
     }
@@ -187,6 +191,11 @@ impl Content {
 
     pub(crate) fn can_change(&self) -> bool {
         self.check_changeable().is_ok()
+    }
+
+    /// The files whose data could not be stored, and why not.
+    pub(crate) fn waiting(&self) -> Option<(Vec<Ino>, String)> {
+        self.unsealed.lock().waiting()
     }
 
     fn wake_timer(&self) {

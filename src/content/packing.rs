@@ -26,8 +26,12 @@ pub(super) fn push_owner(owners: &mut Vec<Owner>, ino: Ino, offset: u64, length:
     }
 }
 
-/// Deals sorted ranges out to stripes. Each file's ranges stay in order.
-pub(super) fn pack(owners: &[Owner], capacity: usize) -> Vec<Vec<Owner>> {
+/// Deals sorted ranges out to stripes. Each file's ranges stay in order. With `is_dense` it makes
+/// as few as it can, and gives no file stripes of its own.
+pub(super) fn pack(owners: &[Owner], capacity: usize, is_dense: bool) -> Vec<Vec<Owner>> {
+    if is_dense {
+        return fill(owners, capacity);
+    }
     let total = |owners: &[Owner]| {
         owners
             .iter()

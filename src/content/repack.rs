@@ -3,20 +3,20 @@
 //!
 //! Data is copied without any lock, and an extent is moved only where it still says what it said.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
-
-use parking_lot::Mutex;
 
 use super::packing::{self, OWN_STRIPE_BYTES};
 use super::sealer::{Sealer, Source, Sources};
 use super::{Content, extents};
 use crate::disk::Lane;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::meta::{Body, Extent, Ino, Owner, Store, Stripe, Txn, keys};
 use crate::pool::Pool;
+use crate::space::{Ledger, Purpose};
 use crate::stripe::{StripeId, Stripes, Traffic};
+use crate::sync::Mutex;
 
 /// Fewer dead bytes than this are a trifle, for which nothing starts by itself.
 pub(crate) const MIN_DEAD_BYTES: u64 = 64 << 20;
@@ -38,20 +38,20 @@ pub(crate) enum Compaction {
     Cheap,
     /// The user asked.
     Thorough,
-    /// The pool is full, so even fewer shards to spare are accepted.
+    /// The pool is full, so it goes on even while a disk is away.
     Desperate,
 }
 
 impl Compaction {
-    fn wants(self, stripe: &Stripe) -> bool {
+    /// Stripes with less than `short_bytes` are worth merging.
+    fn wants(self, stripe: &Stripe, short_bytes: u64) -> bool {
         let (data, live) = (u64::from(stripe.data_bytes), stripe.live_bytes);
         let least_dead = match self {
             Compaction::Cheap => data / 3,
             Compaction::Thorough => data / 20,
             Compaction::Desperate => data / 200,
         };
-        let is_short = data < OWN_STRIPE_BYTES / 2 && self != Compaction::Desperate;
-        stripe.encoding.is_some() && (data > live + least_dead || is_short)
+        stripe.encoding.is_some() && (data > live + least_dead || data < short_bytes)
     }
 }
 
@@ -65,6 +65,7 @@ pub(crate) struct Victims {
 
 pub(crate) struct Repacker {
     pool: Arc<Pool>,
+    ledger: Arc<Ledger>,
     store: Arc<Store>,
     stripes: Arc<Stripes>,
     sealer: Arc<Sealer>,
@@ -75,6 +76,7 @@ pub(crate) struct Repacker {
 impl Repacker {
     pub(crate) fn new(
         pool: Arc<Pool>,
+        ledger: Arc<Ledger>,
         store: Arc<Store>,
         stripes: Arc<Stripes>,
         sealer: Arc<Sealer>,
@@ -82,6 +84,7 @@ impl Repacker {
     ) -> Repacker {
         Repacker {
             pool,
+            ledger,
             store,
             stripes,
             sealer,
@@ -102,10 +105,16 @@ impl Repacker {
 
     /// The stripes worth compacting, the emptiest first.
     pub(crate) fn victims(&self, effort: Compaction) -> Result<Vec<Victims>> {
+        let capacity = self.stripes.capacity()? as u64;
+        let short_bytes = match effort {
+            _ if self.ledger.is_short_of_inodes() => capacity / 2,
+            Compaction::Desperate => 0,
+            _ => OWN_STRIPE_BYTES / 2,
+        };
         let mut best = BTreeMap::new();
         for record in self.store.walk_stripes(StripeId(0)) {
             let (id, stripe) = record?;
-            if effort.wants(&stripe) {
+            if effort.wants(&stripe, short_bytes) {
                 let (data, live) = (u64::from(stripe.data_bytes).max(1), stripe.live_bytes);
                 best.insert((live * 100 / data, id), (live, data.saturating_sub(live)));
             }
@@ -113,7 +122,6 @@ impl Repacker {
                 best.pop_last();
             }
         }
-        let capacity = self.stripes.capacity()? as u64;
         let mut groups: Vec<Victims> = Vec::new();
         for ((_, id), (live, dead)) in best {
             if groups
@@ -219,7 +227,7 @@ impl Repacker {
         let jumps = window.windows(2).filter(is_jump).count() as u64;
         if jumps > 2
             && bytes / jumps < SCATTERED_EXTENT_BYTES
-            && self.stripes.room()? > 2 * capacity
+            && self.ledger.unpromised_bytes() > 2 * capacity
         {
             let extents: Vec<_> = window.iter().map(|extent| (ino, *extent)).collect();
             self.rewrite(&extents, Compaction::Thorough, traffic)?;
@@ -238,12 +246,17 @@ impl Repacker {
         for &(ino, Extent { offset, length, .. }) in extents {
             packing::push_owner(&mut owners, ino, offset, length);
         }
-        for owners in packing::pack(&owners, self.stripes.capacity()?) {
+        for owners in packing::pack(
+            &owners,
+            self.stripes.capacity()?,
+            self.ledger.is_short_of_inodes(),
+        ) {
             let old: Vec<(Ino, Extent)> = owners
                 .iter()
                 .flat_map(|owner| within(extents, owner))
                 .collect();
-            let (bytes, spare) = self.read_extents(&old, traffic)?;
+            let (spare, purpose) = self.terms(&old, effort)?;
+            let bytes = self.read_extents(&old, traffic)?;
             let (mut owners, mut moves, mut parts, mut at) =
                 (Vec::new(), Vec::new(), Vec::new(), 0);
             for ((ino, extent), bytes) in old
@@ -259,14 +272,9 @@ impl Repacker {
             if moves.is_empty() {
                 continue;
             }
-            let spare = if effort == Compaction::Desperate {
-                0
-            } else {
-                spare
-            };
             let stripe = self
                 .sealer
-                .seal(&self.sealer.turn(), owners, &parts, spare)?;
+                .seal(&self.sealer.turn(), owners, &parts, spare, purpose)?;
             self.content.maintain(|_, txn| {
                 stripe.record(txn)?;
                 moves
@@ -277,13 +285,43 @@ impl Repacker {
         Ok(())
     }
 
-    /// Each extent's bytes, if they can be had, and the most shards that any source has to spare.
+    /// How many shards the new stripe must have to spare, which is as many as any source has, and
+    /// what its room is for. Fails if too few disks are there for that.
+    fn terms(&self, extents: &[(Ino, Extent)], effort: Compaction) -> Result<(usize, Purpose)> {
+        let (tolerance, unplaced) = (
+            self.pool.current_codec()?.tolerance(),
+            self.ledger.shards_without_disk()?,
+        );
+        if effort == Compaction::Desperate {
+            return Ok((tolerance.saturating_sub(unplaced), Purpose::Rescue));
+        }
+        let sources: BTreeSet<StripeId> = extents.iter().map(|(_, extent)| extent.stripe).collect();
+        // Journaled data has had its room promised.
+        let (mut spare, mut purpose) = (0, Purpose::Promised);
+        for id in sources {
+            spare = spare.max(match self.store.pin(id)? {
+                Some(stripe) => {
+                    purpose = Purpose::Loan;
+                    self.stripes.lasting_spare(&stripe)?
+                }
+                None => tolerance,
+            });
+        }
+        if unplaced > tolerance.saturating_sub(spare) {
+            return Err(Error::NoSpace(
+                "a disk is missing, so a new stripe would be weaker than the old".to_owned(),
+            ));
+        }
+        Ok((spare, purpose))
+    }
+
+    /// Each extent's bytes, if they can be had.
     fn read_extents(
         &self,
         extents: &[(Ino, Extent)],
         traffic: &mut Traffic,
-    ) -> Result<(Vec<Option<Vec<u8>>>, usize)> {
-        let (stripes, pool) = (&self.stripes, &self.pool);
+    ) -> Result<Vec<Option<Vec<u8>>>> {
+        let stripes = &self.stripes;
         let mut order: Vec<usize> = (0..extents.len()).collect();
         order.sort_unstable_by_key(|at| (extents[*at].1.stripe, extents[*at].1.stripe_offset));
         let mut reads: Vec<(StripeId, Range<usize>, Vec<usize>)> = Vec::new();
@@ -301,8 +339,7 @@ impl Repacker {
                 _ => reads.push((id, span, vec![at])),
             }
         }
-        let (mut bytes, mut spare, mut sources) =
-            (vec![None; extents.len()], 0, Sources::default());
+        let (mut bytes, mut sources) = (vec![None; extents.len()], Sources::default());
         let mut reads = reads.into_iter().peekable();
         while reads.peek().is_some() {
             let (mut started, mut window) = (Vec::new(), 0);
@@ -315,7 +352,6 @@ impl Repacker {
                     .read(|txn| sources.of(stripes, txn, &extents[members[0]].1))
                 {
                     Ok(Source::Shards(stripe)) => {
-                        spare = spare.max(stripes.spare(&stripe)?.max(0) as usize);
                         started.push((
                             stripes.start_read(stripe, range.clone(), Lane::Background)?,
                             range,
@@ -323,7 +359,6 @@ impl Repacker {
                         ));
                     }
                     Ok(Source::Inline(data)) => {
-                        spare = spare.max(pool.state().tolerance.saturating_sub(pool.missing()));
                         for at in members {
                             bytes[at] = data.get(extents[at].1.in_stripe()).map(<[u8]>::to_vec);
                         }
@@ -342,7 +377,7 @@ impl Repacker {
                 }
             }
         }
-        Ok((bytes, spare))
+        Ok(bytes)
     }
 }
 

@@ -5,14 +5,15 @@ use std::collections::btree_map::Entry;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use parking_lot::{Mutex, MutexGuard};
 use serde_bytes::ByteBuf;
 
 use super::packing::MAX_OWNERS_IN_RECORD;
 use crate::disk::Lane;
 use crate::error::{Error, Result};
 use crate::meta::{Extent, Owner, Store, Stripe, Txn, keys};
+use crate::space::Purpose;
 use crate::stripe::{Pinned, StripeId, Stripes, Traffic};
+use crate::sync::{Mutex, MutexGuard};
 
 /// Where a stripe's bytes are.
 #[derive(Clone)]
@@ -135,13 +136,16 @@ impl Sealer {
         owners: Vec<Owner>,
         parts: &[&[u8]],
         spare: usize,
+        purpose: Purpose,
     ) -> Result<NewStripe> {
         let list = match owners.len() > MAX_OWNERS_IN_RECORD {
             true => postcard::to_stdvec(&owners).expect("owners always serialize"),
             false => Vec::new(),
         };
         let id = self.stripes.new_id();
-        let stripe = self.stripes.write(id, &[parts, &[&list]].concat(), spare)?;
+        let stripe = self
+            .stripes
+            .write(id, &[parts, &[&list]].concat(), spare, purpose)?;
         Ok(NewStripe {
             id,
             owners,

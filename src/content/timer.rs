@@ -5,10 +5,11 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use super::claim::Pick;
-use super::{Commits, Content, Repacker, Room};
-use crate::error::Result;
+use super::{Commits, Content, Repacker};
+use crate::error::{Error, Result};
 use crate::meta::{Backlog, Store};
 use crate::pool::Pool;
+use crate::space::Ledger;
 
 /// A commit follows once writes have paused for this long.
 const QUIET: Duration = Duration::from_millis(500);
@@ -26,8 +27,9 @@ pub(crate) struct Timer {
     content: Arc<Content>,
     commits: Arc<Commits>,
     repacker: Arc<Repacker>,
-    room: Arc<Room>,
+    ledger: Arc<Ledger>,
     is_commit_wanted: AtomicBool,
+    is_packing_wanted: AtomicBool,
 }
 
 impl Timer {
@@ -37,7 +39,7 @@ impl Timer {
         content: Arc<Content>,
         commits: Arc<Commits>,
         repacker: Arc<Repacker>,
-        room: Arc<Room>,
+        ledger: Arc<Ledger>,
     ) -> Timer {
         Timer {
             pool,
@@ -45,8 +47,9 @@ impl Timer {
             content,
             commits,
             repacker,
-            room,
+            ledger,
             is_commit_wanted: AtomicBool::new(false),
+            is_packing_wanted: AtomicBool::new(false),
         }
     }
 
@@ -59,7 +62,7 @@ impl Timer {
     /// Does what the passing of time calls for. Call it often, and when `woken` says so.
     pub(crate) fn tend(&self) -> Result<()> {
         let now = self.pool.uptime();
-        self.room.refresh();
+        self.ledger.capacity();
         if !self.content.can_change() {
             self.store.tend_index();
             return Ok(());
@@ -93,13 +96,35 @@ impl Timer {
             self.commits.commit()?;
         }
         self.store.tend_index();
-        self.store.collect()?;
-        flushed?;
         if times().next().is_some()
             && self.store.usage().inline_bytes >= PACK_INLINE_BYTES[usize::from(!is_quiet)]
         {
-            self.repacker.pack_inline()?;
+            self.is_packing_wanted.store(true, Ordering::Relaxed);
         }
-        Ok(())
+        flushed
+    }
+
+    /// Does the clean-up, which may take long. Call it often, on another thread than [`Timer::tend`].
+    pub(crate) fn tidy(&self) -> Result<()> {
+        if !self.content.can_change() {
+            return Ok(());
+        }
+        if self.content.waiting().is_some() {
+            // Whatever has filled the drives may have made room again.
+            self.ledger.measure();
+        }
+        loop {
+            if self.is_packing_wanted.swap(false, Ordering::Relaxed)
+                && self.store.usage().inline_bytes >= PACK_INLINE_BYTES[0]
+            {
+                match self.repacker.pack_inline() {
+                    Err(Error::NoSpace(_)) => {}
+                    packed => packed?,
+                }
+            }
+            if !self.store.collect_some()? {
+                return Ok(());
+            }
+        }
     }
 }

@@ -5,7 +5,8 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use super::buffer::Piece;
+use super::buffer::{PIECE_OVERHEAD_BYTES, Piece};
+use super::preallocation::cost_of;
 use super::room::{IsDeleting, PAUSE};
 use super::{Commits, Content, Repacker, Room, claim, extents, inode};
 use crate::error::{Errno, Result};
@@ -23,7 +24,7 @@ pub(crate) struct Allocation {
     /// The range reads as zeros afterwards.
     pub zeroes: bool,
     pub keeps_size: bool,
-    /// Fails now if the range could not be written now.
+    /// Room is set aside for writing the holes of the range. Otherwise it is given up.
     pub needs_room: bool,
 }
 
@@ -37,8 +38,10 @@ pub(crate) enum Origin {
 
 /// Why a write was not taken at once.
 enum Obstacle {
-    NoRoom,
+    NoRoom(u64),
     NoMemory,
+    /// The file has replaced another, and must stay little until that is stored.
+    Replacing,
 }
 
 pub(crate) fn end_of(offset: u64, length: u64) -> Result<u64> {
@@ -97,8 +100,17 @@ impl Writer {
         let piece = Piece::from(data);
         loop {
             let obstacle = self.content.change(|unsealed, txn| {
-                if !unsealed.has_room(bytes) {
-                    return Ok(Some(Obstacle::NoRoom));
+                // Once accepted data has found no room, what was set aside is not there either.
+                let lacking = if unsealed.waiting().is_some() {
+                    bytes
+                } else {
+                    unsealed.preallocations.lacking(ino, &(offset..end))
+                };
+                let needed = lacking + PIECE_OVERHEAD_BYTES as u64;
+                if unsealed.replacing.contains(&ino) {
+                    return Ok(Some(Obstacle::Replacing));
+                } else if lacking > 0 && !unsealed.promise.try_grow(needed) {
+                    return Ok(Some(Obstacle::NoRoom(needed)));
                 } else if unsealed.buffers.cost >= budget {
                     return Ok(Some(Obstacle::NoMemory));
                 }
@@ -110,6 +122,7 @@ impl Writer {
                     written = Some(self.pool.now().into());
                 }
                 let (uptime, mut is_full) = (self.pool.uptime(), false);
+                unsealed.preallocations.remove(ino, offset..end);
                 unsealed.buffers.last_write = uptime;
                 unsealed.buffers.edit(ino, |buffer| {
                     if buffer.dirty.is_empty() {
@@ -127,7 +140,8 @@ impl Writer {
             })?;
             match obstacle {
                 None => return Ok(()),
-                Some(Obstacle::NoRoom) => self.room.find(bytes, is_deleting)?,
+                Some(Obstacle::NoRoom(needed)) => self.room.find(needed, is_deleting)?,
+                Some(Obstacle::Replacing) => self.commits.prepare_to_replace(&[])?,
                 Some(Obstacle::NoMemory) if self.content.help_to_seal()? => {
                     self.commits.limit_backlog()?
                 }
@@ -188,7 +202,30 @@ impl Writer {
         Ok(())
     }
 
-    /// `fallocate`. Nothing is written and nothing set aside, since every write takes new space.
+    /// Sets room aside for the holes of a range, for all of them or none.
+    fn preallocate(&self, ino: Ino, range: Range<u64>, is_deleting: IsDeleting) -> Result<()> {
+        let holes = self.content.holes(ino, range)?;
+        while let Some(needed) = self.content.change(|unsealed, _| {
+            let needed = cost_of(
+                holes
+                    .iter()
+                    .map(|hole| unsealed.preallocations.lacking(ino, hole))
+                    .sum(),
+            );
+            if !unsealed.promise.try_grow(needed) {
+                return Ok(Some(needed));
+            }
+            holes
+                .iter()
+                .for_each(|hole| unsealed.preallocations.insert(ino, hole.clone()));
+            Ok(None)
+        })? {
+            self.room.find(needed, is_deleting)?;
+        }
+        Ok(())
+    }
+
+    /// `fallocate`. Nothing is written.
     pub(crate) fn allocate(
         &self,
         ino: Ino,
@@ -199,16 +236,12 @@ impl Writer {
     ) -> Result<()> {
         let range = offset..end_of(offset, length)?;
         self.commits.limit_backlog()?;
+        if how.needs_room {
+            self.preallocate(ino, range.clone(), is_deleting)?;
+        }
         if how.zeroes {
             self.content.check_writable()?;
             self.shed_extents(ino, range.clone(), false)?;
-        }
-        if how.needs_room {
-            let seen = self
-                .content
-                .look(|unsealed, txn| Ok(unsealed.seen(ino, &inode(txn, ino)?)))?;
-            self.room
-                .find(length.saturating_sub(seen.stored_bytes), is_deleting)?;
         }
         self.content.change(|unsealed, txn| {
             let mut inode = inode(txn, ino)?;
@@ -233,7 +266,15 @@ impl Writer {
                     buffer.remove(range.clone());
                 }
             });
+            if !how.needs_room {
+                unsealed.preallocations.remove(ino, range.clone());
+            }
             Ok(())
-        })
+        })?;
+        if how.zeroes && how.needs_room {
+            // The data that was there has gone either way, and its room may not be free yet.
+            let _ = self.preallocate(ino, range, is_deleting);
+        }
+        Ok(())
     }
 }

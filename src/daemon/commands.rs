@@ -10,7 +10,7 @@ use super::protocol::{Check, Reply, Report, Request, Work};
 use crate::error::{Error, Result, fail};
 use crate::fuse::Mount;
 use crate::health::Health;
-use crate::jobs::{JobStatus, Kind, Options, audit};
+use crate::jobs::{JobStatus, Kind, Options, Outcome, Ticket, audit};
 use crate::meta::Ino;
 use crate::pool::resolved;
 use crate::text;
@@ -127,9 +127,8 @@ impl Service {
         if cancelled.contains(&Kind::Remove) {
             self.keep_leaving_disks()?;
         }
-        // Or the schedule would start it again.
         if cancelled.contains(&Kind::Scrub) {
-            self.jobs.note_scrub()?;
+            self.jobs.give_up_scrub(false);
         }
         self.owners.commits.commit()
     }
@@ -143,14 +142,17 @@ impl Service {
     ) -> Result<Reply> {
         let started = self.owners.pool.uptime();
         self.owners.pool.probe(|_, _| true);
+        let mut replaced = None;
         let kind = match work {
             Work::Replace {
                 pairs,
                 is_forced,
                 accepts_loss,
-            } => self
-                .replace_disks(pairs, *is_forced, *accepts_loss)
-                .map(|()| Kind::Rebuild)?,
+            } => {
+                replaced = Some(self.replace_disks(pairs, *is_forced, *accepts_loss)?);
+                options.is_quick = true;
+                Kind::Rebuild
+            }
             Work::Remove { disk } => self.remove_disk(disk).map(|()| Kind::Remove)?,
             Work::Convert { code } => self.change_code(code).map(|()| Kind::Convert)?,
             Work::Job(kind @ (Kind::Scan | Kind::Scrub | Kind::Rebuild))
@@ -167,16 +169,58 @@ impl Service {
             // What is still buffered is part of what the user wants dealt with.
             let _ = self.sync();
         }
-        let ticket = self.jobs.start(kind, options);
+        if kind == Kind::DryRun && !waits && !self.mode.is_daemon {
+            fail!("a job that only looks is not kept for the next mount; leave out --no-wait");
+        }
+        let ticket = self.jobs.start(kind, options)?;
         if !waits {
             return self.owners.commits.commit().map(|()| Reply::Done);
         }
+        let Outcome { counts, lost } = self.await_job(kind, &ticket, watcher)?;
+        let found = self.assess(lost)?;
+        if let Some(old) = replaced.filter(|_| found.health != Health::Damaged) {
+            self.check_replaced(&old, &found)?;
+        }
+        let code_now = self.owners.pool.state().code.clone();
+        if let Work::Convert { code } = work
+            && self.owners.pool.codec(code)?.spec() != code_now
+        {
+            fail!("another command has converted the pool to {code_now} meanwhile");
+        }
+        let is_in_doubt = match kind {
+            Kind::DryRun => {
+                counts.shards_found_bad + counts.metadata_faults + counts.stripes_skipped > 0
+            }
+            Kind::Scrub | Kind::Scan => counts.stripes_skipped > 0,
+            _ => false,
+        };
+        Ok(Reply::Report(Report {
+            job: kind,
+            health: found.health.max(if is_in_doubt {
+                Health::Degraded
+            } else {
+                Health::Healthy
+            }),
+            counts,
+            damaged_files: found.damaged_files,
+            damaged_file_count: found.damaged_file_count,
+            seconds: (self.owners.pool.uptime() - started).as_secs_f64(),
+        }))
+    }
+
+    /// Returns once the job is done, and what it did is durable.
+    fn await_job(&self, kind: Kind, ticket: &Ticket, watcher: Watcher) -> Result<Outcome> {
         let outcome = loop {
-            if let Some(outcome) = self.jobs.wait(&ticket, PROGRESS_INTERVAL) {
+            if let Some(outcome) = self.jobs.wait(ticket, PROGRESS_INTERVAL) {
                 break outcome.map_err(Error::Failed)?;
             }
             if kind != Kind::DryRun {
                 self.owners.content.check_changeable()?;
+            }
+            if self.jobs.lacks_disks(kind) {
+                fail!(
+                    "a disk is missing; the {kind} goes on in the mounted pool when that is back or replaced"
+                );
             }
             if self
                 .jobs
@@ -192,22 +236,7 @@ impl Service {
         if kind != Kind::DryRun {
             self.owners.commits.settle()?;
         }
-        let found = self.owners.examiner.assess(outcome.lost)?;
-        let counts = outcome.counts;
-        let has_faults =
-            kind == Kind::DryRun && counts.shards_found_bad + counts.metadata_faults > 0;
-        Ok(Reply::Report(Report {
-            job: kind,
-            health: found.health.max(if has_faults {
-                Health::Degraded
-            } else {
-                Health::Healthy
-            }),
-            counts,
-            damaged_files: found.damaged_files,
-            damaged_file_count: found.damaged_file_count,
-            seconds: (self.owners.pool.uptime() - started).as_secs_f64(),
-        }))
+        Ok(outcome)
     }
 
     /// The metadata against itself and the index, and then against the shard files.

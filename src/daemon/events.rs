@@ -11,15 +11,11 @@ use serde_json::json;
 
 use super::Service;
 use crate::error::Result;
-use crate::health::Health;
-use crate::pool::DiskId;
+use crate::health::{Health, Symptoms};
 use crate::text;
 
 const HOOK_TIMEOUT: Duration = Duration::from_secs(60);
 const MAX_WAITING_EVENTS: usize = 64;
-
-/// What health depends on. Judging it may take a scan, so that is done only when this changes.
-type Symptoms = (Vec<(DiskId, bool)>, usize, bool, [u64; 2], Option<u64>);
 
 pub(super) struct Events {
     health: Health,
@@ -53,24 +49,9 @@ impl Events {
     }
 
     pub(super) fn look(&mut self, service: &Service) -> Result<()> {
-        let (store, pool) = (&service.owners.store, &service.owners.pool);
-        let (tally, started) = (store.tally(), pool.uptime());
-        let absent = tally
-            .disks
-            .keys()
-            .copied()
-            .filter(|disk| !pool.is_online(*disk))
-            .map(|disk| (disk, pool.is_readable(disk)))
-            .collect();
-        // Deleting the damaged files changes health too.
-        let live_bytes = (self.health == Health::Damaged).then_some(tally.usage.live_bytes);
-        let symptoms = Some((
-            absent,
-            pool.missing(),
-            store.loss().is_some(),
-            [tally.wounded, tally.bad_blocks],
-            live_bytes,
-        ));
+        let (pool, started) = (&service.owners.pool, service.owners.pool.uptime());
+        service.note_lost_pages();
+        let symptoms = Some(service.owners.examiner.symptoms(self.health));
         if symptoms == self.symptoms || started < self.next_look {
             return Ok(());
         }

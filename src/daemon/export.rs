@@ -64,7 +64,7 @@ impl Service {
         let mut exporter = Exporter {
             owners: &self.owners,
             jobs: &self.jobs,
-            known_lost: self.owners.examiner.known_losses()?.ranges,
+            known_lost: self.owners.examiner.lost_ranges()?,
             destination: File::open(destination)
                 .context(|| format!("cannot open {shown}"))?
                 .into(),

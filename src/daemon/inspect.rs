@@ -42,7 +42,8 @@ pub(super) fn inspect(owners: &Owners, ino: Ino, path: &[u8]) -> Result<Inspecti
         .pool
         .state()
         .tolerance
-        .saturating_sub(owners.pool.missing());
+        .saturating_sub(owners.pool.missing())
+        .min(store.spare_copies());
     Ok(Inspection {
         path: text::plain(path),
         inode: ino.0,

@@ -3,9 +3,10 @@
 
 use std::path::{Path, PathBuf};
 
-use super::Service;
 use super::protocol::DiskName;
+use super::{Service, fit};
 use crate::error::{Error, Result, fail};
+use crate::health::Assessment;
 use crate::pool::{Attendance, DiskId, DiskState, MAX_DISKS, Member, Quorum, Role, State};
 use crate::space::Layout;
 use crate::text;
@@ -23,7 +24,9 @@ impl Service {
         let members = self.adopt(vec![(path.to_owned(), domain, None)])?;
         self.reconfigure(Quorum::Both, false, &|state| {
             state.members.extend_from_slice(&members)
-        })
+        })?;
+        self.note_new_disks();
+        Ok(())
     }
 
     /// The pool file comes first, so that a crash never leaves a member that nobody looks for.
@@ -40,6 +43,10 @@ impl Service {
             super::mount::check_outside(own, &paths)?;
         }
         pool.check_unused(&paths)?;
+        let replacing = disks
+            .iter()
+            .filter_map(|(path, _, old)| Some(((*old)?, path.clone())));
+        fit::check_replacements(&self.owners, &replacing.collect::<Vec<_>>())?;
         self.file.edit_disks(&paths, &[])?;
         let adopt = |(path, domain, replaces): (PathBuf, _, _)| {
             Ok(Member {
@@ -50,16 +57,18 @@ impl Service {
         disks.into_iter().map(adopt).collect()
     }
 
+    /// Returns the old disks.
     pub(super) fn replace_disks(
         &self,
         pairs: &[(DiskName, PathBuf)],
         is_forced: bool,
         accepts_loss: bool,
-    ) -> Result<()> {
+    ) -> Result<Vec<DiskId>> {
         let _alone = self.jobs.membership.lock();
         let (store, pool) = (&self.owners.store, &self.owners.pool);
         let disks = pool.attendance();
         let mut adoptions: Vec<(PathBuf, Option<String>, Option<DiskId>)> = Vec::new();
+        let mut replaced: Vec<DiskId> = Vec::new();
         for (old, new) in pairs {
             // The same command, run again after an interruption, goes on with the rebuild.
             let is_old = |id: DiskId| {
@@ -67,11 +76,14 @@ impl Service {
                     .iter()
                     .any(|disk| disk.member.id == id && is_named(disk, old))
             };
-            if disks.iter().any(|it| {
-                it.state == DiskState::Online
-                    && it.path == *new
-                    && it.member.replaces.is_some_and(is_old)
-            }) {
+            let at_new = disks
+                .iter()
+                .find(|it| it.state == DiskState::Online && it.path == *new);
+            if let Some(old) = at_new
+                .and_then(|it| it.member.replaces)
+                .filter(|id| is_old(*id))
+            {
+                replaced.push(old);
                 continue;
             }
             let member = &self.find_disk(&disks, old)?.member;
@@ -81,6 +93,7 @@ impl Service {
                     member.id
                 )));
             }
+            replaced.push(member.id);
             adoptions.push((new.clone(), member.domain.clone(), Some(member.id)));
         }
         if let Some(loss) = store.loss().filter(|_| !accepts_loss) {
@@ -106,6 +119,8 @@ impl Service {
             .iter()
             .filter(|it| quorum == Quorum::Forced && it.state != DiskState::Online);
         let dead: Vec<DiskId> = absent.map(|disk| disk.member.id).collect();
+        // So that what is still buffered counts when the new disks are measured against the old.
+        let _ = self.sync();
         let members = self.adopt(adoptions)?;
         self.reconfigure(quorum, accepts_loss, &|state| {
             for old in members.iter().filter_map(|member| member.replaces) {
@@ -119,7 +134,31 @@ impl Service {
             dead.iter()
                 .for_each(|id| state.set_role(*id, Some(Role::Dead)));
             state.members.extend_from_slice(&members);
-        })
+        })?;
+        self.note_new_disks();
+        Ok(replaced)
+    }
+
+    /// Fails unless the old disks can be pulled, and the new ones hold all that they should.
+    pub(super) fn check_replaced(&self, old: &[DiskId], found: &Assessment) -> Result<()> {
+        let stored = self.owners.store.tally().disks;
+        if let Some((id, bytes)) = old.iter().find_map(|id| stored.get_key_value(id)) {
+            fail!(
+                "{} of disk {id} found no new place, so keep that disk; \
+                 see `regenfs status`, make room or add a disk, and run `regenfs rebuild`",
+                text::size(*bytes)
+            );
+        }
+        if found.degraded_stripes > 0
+            && self.owners.ledger.shards_without_disk()? == 0
+            && stored.keys().all(|id| self.owners.pool.is_online(*id))
+        {
+            fail!(
+                "a shard found no place in {}; see `regenfs status`, make room or add a disk, and run `regenfs rebuild`",
+                text::count(found.degraded_stripes, "stripe")
+            );
+        }
+        Ok(())
     }
 
     fn find_disk<'a>(&self, disks: &'a [Attendance], name: &DiskName) -> Result<&'a Attendance> {
@@ -136,7 +175,7 @@ impl Service {
                 .filter(|disk| disk.state == DiskState::Missing && !is_replaced(disk))
         };
         // After an import the missing disk's path may be one that the pool has never seen it at.
-        if found.is_empty()
+        if named().next().is_none()
             && self
                 .owners
                 .pool
@@ -198,7 +237,7 @@ impl Service {
                 );
             }
         }
-        self.check_fits(&next, &format!("without disk {id}"))?;
+        fit::check(&self.owners, &next, &format!("without disk {id}"))?;
         self.reconfigure(Quorum::Both, false, &|state| {
             state.members.clone_from(&next.members)
         })
@@ -243,7 +282,7 @@ impl Service {
         }
         let _ = self.take_mapped_pages();
         self.owners.commits.sync()?;
-        self.check_fits(&next, &format!("with {}", next.code))?;
+        fit::check(&self.owners, &next, &format!("with {}", next.code))?;
         // The metadata gets its further copies before any stripe depends on them.
         self.reconfigure(Quorum::Both, false, &|state| {
             state.tolerance = state.tolerance.max(codec.tolerance())
@@ -252,30 +291,6 @@ impl Service {
         self.reconfigure(Quorum::Both, false, &|state| {
             state.code.clone_from(&next.code)
         })
-    }
-
-    /// Fails unless all stripes could be placed anew in a pool of this state.
-    fn check_fits(&self, next: &State, change: &str) -> Result<()> {
-        let store = &self.owners.store;
-        self.owners.pool.measure_space();
-        let (tally, mut space) = (store.tally(), self.owners.pool.space());
-        for (id, space) in &mut space {
-            space.free_bytes += tally.disks.get(id).unwrap_or(&0);
-        }
-        let room = Layout::new(next, &*self.owners.pool.codec(&next.code)?).room(&space);
-        let needed: u64 = tally.codes.values().sum();
-        if needed > room {
-            let (needed, room, short) = (
-                text::size(needed),
-                text::size(room),
-                text::size(needed - room),
-            );
-            fail!(
-                "the pool holds {needed}, and {change} it would hold {room}; \
-                 delete {short} and run `regenfs compact`, or add a disk"
-            );
-        }
-        Ok(())
     }
 }
 

@@ -5,6 +5,7 @@ mod commands;
 pub(crate) mod control;
 mod events;
 mod export;
+mod fit;
 mod inspect;
 mod membership;
 pub(crate) mod mount;
@@ -90,7 +91,14 @@ impl Service {
                 other => other?,
             }
         }
+        service.survey();
         Ok(service)
+    }
+
+    fn survey(&self) {
+        if self.owners.content.can_change() {
+            self.owners.ledger.survey();
+        }
     }
 
     fn should_begin(&self) -> bool {
@@ -100,6 +108,11 @@ impl Service {
             && !self.owners.content.is_started()
             && is_whole
             && self.owners.pool.has_majority()
+    }
+
+    fn note_new_disks(&self) {
+        self.survey();
+        self.owners.examiner.warn_of_shared_drives();
     }
 
     /// Begins an epoch with a changed state. The first also readies the filesystem for writes.
@@ -139,8 +152,9 @@ impl Service {
         let service = Arc::new(self);
         let (running, stopped) = crossbeam_channel::bounded(0);
         *service.running.lock() = Some(running);
-        let bodies: [(&str, Body); 3] = [
+        let bodies: [(&str, Body); 4] = [
             ("commit", Service::tend),
+            ("tidy", Service::tidy),
             ("watch", Service::watch),
             ("jobs", |it, _| it.jobs.work()),
         ];
@@ -162,7 +176,7 @@ impl Service {
         loop {
             self.owners.reader.expire(self.owners.pool.uptime());
             let pause = if complaint.note(self.owners.timer.tend()) {
-                10 * TEND_INTERVAL
+                3 * TEND_INTERVAL
             } else {
                 TEND_INTERVAL
             };
@@ -171,6 +185,14 @@ impl Service {
                 recv(self.owners.content.woken) -> _ => {}
                 default(pause) => {}
             }
+        }
+    }
+
+    fn tidy(&self, stopped: &Receiver<()>) {
+        let mut complaint = Complaint::default();
+        while stopped.recv_timeout(TEND_INTERVAL) == Err(RecvTimeoutError::Timeout) {
+            let tidied = self.owners.timer.tidy();
+            complaint.note(self.owners.examiner.name_waiting_files().and(tidied));
         }
     }
 
@@ -185,9 +207,13 @@ impl Service {
                 release_at = pool.uptime() + IDLE_MEMORY_TIME;
                 crate::disk::release_idle_memory();
             }
+            self.owners.examiner.save();
             schedule.watch(&self.jobs)?;
             if !self.mode.is_daemon {
                 return Ok(());
+            }
+            if pool.returns() > 0 {
+                self.note_new_disks();
             }
             if self.should_begin()
                 && pool.uptime() >= begin_at
@@ -228,6 +254,7 @@ impl Service {
 
         let stopped = self.owners.fs.stop();
         self.mount.get().inspect(|mount| mount.close());
+        self.owners.examiner.save();
         self.owners.store.close();
         self.owners.pool.release();
         stopped

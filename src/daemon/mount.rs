@@ -112,6 +112,7 @@ pub(crate) fn serve(
     let mount = service.mount.get_or_init(|| mount);
     let _ = std::fs::write(mount_record(&service.file), mount.identity());
     on_ready(&service);
+    service.owners.examiner.warn_of_shared_drives();
     let _ = sd_notify::notify(&[NotifyState::Ready]);
 
     let signal = signals.forever().next();

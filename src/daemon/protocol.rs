@@ -61,6 +61,16 @@ pub(crate) enum Work {
     },
 }
 
+impl Work {
+    /// Whether its purpose is a healthy pool.
+    pub(crate) fn judges_health(&self) -> bool {
+        matches!(
+            self,
+            Work::Job(Kind::Scrub | Kind::Scan | Kind::DryRun | Kind::Rebuild)
+        )
+    }
+}
+
 /// A word that is a disk's id or its path.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct DiskName {

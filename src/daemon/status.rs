@@ -5,17 +5,36 @@ use std::collections::BTreeMap;
 use super::Service;
 use super::protocol::{CodeUse, DiskStatus, Status, UnusedPath};
 use crate::error::{Error, Result};
+use crate::fs::LostRanges;
+use crate::health::Assessment;
 use crate::meta::keys;
 use crate::pool::Attendance;
 use crate::text;
 
 impl Service {
+    /// Tells the examiner what only the mount knows.
+    pub(super) fn note_lost_pages(&self) {
+        let refused = self
+            .mount
+            .get()
+            .and_then(|mount| mount.check_nothing_refused().err());
+        self.owners
+            .examiner
+            .note_lost_pages(refused.map(|error| error.to_string()));
+    }
+
+    pub(super) fn assess(&self, found_lost: LostRanges) -> Result<Assessment> {
+        self.note_lost_pages();
+        self.owners.examiner.assess(found_lost)
+    }
+
     pub(super) fn status(&self) -> Result<Status> {
         let (store, pool) = (&self.owners.store, &self.owners.pool);
         if self.mode.is_daemon {
             pool.probe(|_, _| true);
         }
-        let (tally, space, capacity) = (store.tally(), pool.space(), self.owners.fs.capacity());
+        let capacity = self.owners.fs.capacity();
+        let (tally, free) = (store.tally(), self.owners.ledger.free_bytes());
         let describe = |Attendance {
                             member,
                             path,
@@ -32,7 +51,7 @@ impl Service {
             role: format!("{:?}", member.role).to_lowercase(),
             problem,
             stored_bytes: tally.disks.get(&member.id).copied().unwrap_or(0),
-            free_bytes: space.get(&member.id).map(|space| space.free_bytes),
+            free_bytes: free.get(&member.id).copied(),
             errors,
         };
         let disks: Vec<DiskStatus> = pool.attendance().into_iter().map(describe).collect();
@@ -63,7 +82,7 @@ impl Service {
         Ok(Status {
             name: text::plain(self.file.name().as_bytes()),
             id: pool.id.to_string(),
-            assessment: self.owners.examiner.assess(Default::default())?,
+            assessment: self.assess(LostRanges::new())?,
             mounted: mount.is_some_and(|mount| !mount.is_gone()),
             mountpoint: mount.map(|mount| text::path(&mount.point)),
             pid: mount.map(|_| std::process::id()),

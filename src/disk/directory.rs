@@ -14,19 +14,23 @@ use rustix::fs::{self as sys, Advice, AtFlags, FlockOperation, Mode, OFlags};
 use rustix::io::Errno;
 
 use super::durable::{Durable, Files};
+use super::volume::Volume;
 use super::{Disk, LABEL, SHARDS, Space, is_full, transfer};
 
 const LOCK: &str = "lock";
-/// An empty file that owns blocks. They are given up when something else has filled the drive,
+/// A file that only owns blocks. They are given up when something else has filled the drive,
 /// so that the metadata of a deletion can still be written.
 const BALLAST: &str = "ballast";
 const BALLAST_BYTES: u64 = 12 << 20;
+/// A drive with less than this left explains any failure to write.
+const FULL_BYTES: u64 = 64 << 10;
 const MAX_LABEL_BYTES: u64 = 4 << 20;
 
 pub(super) struct DirectoryDisk {
     path: PathBuf,
     root: OnceLock<File>,
     lock: OnceLock<File>,
+    volume: OnceLock<Volume>,
     durable: Durable,
 }
 
@@ -36,6 +40,7 @@ impl DirectoryDisk {
             path: path.to_owned(),
             root: OnceLock::new(),
             lock: OnceLock::new(),
+            volume: OnceLock::new(),
             durable: Durable::default(),
         }
     }
@@ -57,9 +62,24 @@ impl DirectoryDisk {
         if file.metadata()?.blocks() * 512 < BALLAST_BYTES
             && self.space()?.free_bytes > 4 * BALLAST_BYTES
         {
-            sys::fallocate(&file, sys::FallocateFlags::KEEP_SIZE, 0, BALLAST_BYTES)?;
+            match sys::fallocate(&file, sys::FallocateFlags::KEEP_SIZE, 0, BALLAST_BYTES) {
+                Err(Errno::OPNOTSUPP) if file.metadata()?.len() < BALLAST_BYTES => {
+                    (&file).write_all(&vec![0; BALLAST_BYTES as usize])?;
+                }
+                taken => taken?,
+            }
         }
         Ok(())
+    }
+
+    /// sshfs gives EIO or EPERM for a full drive. Ask before the write's own bytes are freed.
+    fn explain<T>(&self, outcome: io::Result<T>) -> io::Result<T> {
+        let is_drive_full =
+            |it: Space| it.is_remote && (it.free_bytes < FULL_BYTES || it.free_files == 0);
+        outcome.map_err(|error| match self.space().is_ok_and(is_drive_full) {
+            true => ErrorKind::StorageFull.into(),
+            false => error,
+        })
     }
 
     fn replace(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
@@ -82,7 +102,7 @@ impl Files for DirectoryDisk {
     fn make_folder(&self, folder: &str) -> io::Result<bool> {
         match sys::mkdirat(self.root()?, folder, Mode::RWXU) {
             Err(Errno::EXIST) => Ok(false),
-            made => Ok(made.map(|()| true)?),
+            made => self.explain(made.map(|()| true).map_err(io::Error::from)),
         }
     }
 
@@ -98,7 +118,7 @@ impl Files for DirectoryDisk {
     }
 
     fn create(&self, name: &str) -> io::Result<File> {
-        self.open(name, OFlags::WRONLY | OFlags::CREATE | OFlags::TRUNC)
+        self.explain(self.open(name, OFlags::WRONLY | OFlags::CREATE | OFlags::TRUNC))
     }
 
     fn open_to_append(&self, name: &str) -> io::Result<(File, u64)> {
@@ -107,11 +127,11 @@ impl Files for DirectoryDisk {
     }
 
     fn write(&self, file: &mut File, bytes: &[u8]) -> io::Result<()> {
-        transfer::write(file, bytes)
+        self.explain(transfer::write(file, bytes))
     }
 
     fn sync(&self, file: &File) -> io::Result<()> {
-        file.sync_data()
+        self.explain(file.sync_data())
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
@@ -156,6 +176,10 @@ impl Disk for DirectoryDisk {
         transfer::read(&self.open(name, OFlags::RDONLY)?, offset, into)
     }
 
+    fn settle(&self, name: &str) -> io::Result<()> {
+        self.durable.settle(self, name)
+    }
+
     fn label(&self) -> io::Result<Vec<u8>> {
         // A drive that was mounted again, or a copy, has our label but is not what we write to.
         let (ours, there) = (self.root()?.metadata()?, self.path.metadata()?);
@@ -195,9 +219,20 @@ impl Disk for DirectoryDisk {
     fn space(&self) -> io::Result<Space> {
         let root = self.root()?;
         let figures = sys::fstatvfs(root)?;
+        let volume = match self.volume.get() {
+            Some(volume) => *volume,
+            None => Volume::of(root).map(|volume| *self.volume.get_or_init(|| volume))?,
+        };
         Ok(Space {
             free_bytes: figures.f_bavail.saturating_mul(figures.f_frsize),
-            device: root.metadata()?.dev(),
+            free_files: if figures.f_files == 0 {
+                u64::MAX
+            } else {
+                figures.f_ffree
+            },
+            total_bytes: figures.f_blocks.saturating_mul(figures.f_frsize),
+            device: volume.device,
+            is_remote: volume.is_remote,
         })
     }
 

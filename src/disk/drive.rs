@@ -14,12 +14,16 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::pace::Pace;
-use super::{Disk, Host, PAGE_BYTES, Space};
+use super::patient::Patient;
+use super::{Disk, Host, PAGE_BYTES, Space, is_our_want};
 use crate::text;
 
 const QUEUE_LENGTH: usize = 4096;
 /// How often a waiter looks whether the disk has hung.
 const POLL: Duration = Duration::from_millis(100);
+
+/// Someone looks at least this often, so the rest of a longer gap is time that we were not running.
+const LONGEST_GAP: Duration = Duration::from_millis(600);
 
 /// Kinds of work that must not wait behind one another.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -51,6 +55,17 @@ pub(crate) struct ErrorCounts {
     pub checksum_errors: u64,
 }
 
+impl ErrorCounts {
+    /// Counts only grow, so of two records of one disk the higher is the later.
+    pub(crate) fn or_more(self, other: ErrorCounts) -> ErrorCounts {
+        ErrorCounts {
+            read_errors: self.read_errors.max(other.read_errors),
+            write_errors: self.write_errors.max(other.write_errors),
+            checksum_errors: self.checksum_errors.max(other.checksum_errors),
+        }
+    }
+}
+
 thread_local! {
     /// The ticket of the call that this thread is running.
     static RUNNING: Cell<u64> = const { Cell::new(u64::MAX) };
@@ -72,6 +87,8 @@ pub(crate) struct Drive {
 struct Health {
     /// Calls not yet returned: their lane, and when they began to run.
     calls: BTreeMap<u64, (Lane, Option<Duration>)>,
+    /// When the calls were last timed.
+    looked_at: Duration,
     fault: Option<String>,
     /// The lock is given up, so no more calls are taken.
     is_released: bool,
@@ -135,7 +152,17 @@ impl Drive {
         let mut call: Call = Box::new(move || {
             RUNNING.set(ticket);
             drive.note_progress();
-            let result = call(&*drive.disk, &drive);
+            let pause = |time: Duration| {
+                drive.host.sleep(time);
+                drive.note_progress();
+            };
+            let result = call(
+                &Patient {
+                    disk: &*drive.disk,
+                    pause: &pause,
+                },
+                &drive,
+            );
             drive.health.lock().calls.remove(&ticket);
             // Let go first: the last owner releases the disk's lock, and that must be the waiter.
             drop(drive);
@@ -217,12 +244,19 @@ impl Drive {
     }
 
     fn longest_call(&self, counts: impl Fn(Lane) -> bool) -> Duration {
-        let health = self.health.lock();
-        let calls = health.calls.values().filter(|(lane, _)| counts(*lane));
-        let oldest = calls.filter_map(|(_, started)| *started).min();
-        oldest.map_or(Duration::ZERO, |started| {
-            self.host.uptime().saturating_sub(started)
-        })
+        let mut health = self.health.lock();
+        let now = self.host.uptime();
+        let looked_at = std::mem::replace(&mut health.looked_at, now);
+        let mut longest = Duration::ZERO;
+        for (lane, started) in health.calls.values_mut() {
+            if let Some(started) = started {
+                *started += now.saturating_sub(looked_at.max(*started) + LONGEST_GAP);
+                if counts(*lane) {
+                    longest = longest.max(now.saturating_sub(*started));
+                }
+            }
+        }
+        longest
     }
 
     pub(crate) fn is_idle(&self) -> bool {
@@ -258,6 +292,9 @@ impl Drive {
     /// Counts a failed write and faults the drive. What a failed sync left behind is unknown,
     /// so it is never tried again.
     pub(crate) fn write_failed(&self, error: &io::Error) {
+        if is_our_want(error) {
+            return;
+        }
         self.count(|errors| errors.write_errors += 1);
         self.fault(&format!("a write failed: {error}"));
     }
@@ -290,9 +327,12 @@ impl Drive {
 
     /// Reads the free space anew. Call it from inside a submitted call.
     pub(crate) fn measure(&self, disk: &dyn Disk) -> io::Result<()> {
-        let space = disk.space()?;
+        let (started, space) = (self.host.uptime(), disk.space()?);
         let mut health = self.health.lock();
-        (health.space, health.space_read_at) = (space, self.host.uptime());
+        // One that began earlier may have missed a write whose claim is already given up.
+        if started >= health.space_read_at {
+            (health.space, health.space_read_at) = (space, started);
+        }
         Ok(())
     }
 }

@@ -31,6 +31,8 @@ pub(crate) trait Files {
 pub(crate) struct Durable {
     /// Folders whose names this process has synced. A killed one may have made others and not.
     folders: Mutex<HashSet<String>>,
+    /// Folders in which no name is left from a `put` that did not end well.
+    settled: Mutex<HashSet<String>>,
 }
 
 impl Durable {
@@ -47,7 +49,20 @@ impl Durable {
             return Err(error);
         }
         files.rename(&unfinished, name)?;
-        files.sync_folder(parent_of(name)).map(|()| file)
+        let synced = files.sync_folder(parent_of(name));
+        synced
+            .map(|()| file)
+            .inspect_err(|_| _ = self.settled.lock().remove(parent_of(name)))
+    }
+
+    pub(crate) fn settle(&self, files: &impl Files, name: &str) -> io::Result<()> {
+        let (folder, mut settled) = (parent_of(name), self.settled.lock());
+        if !settled.contains(folder) {
+            self.make_folder(files, folder)?;
+            files.sync_folder(folder)?;
+            settled.insert(folder.to_owned());
+        }
+        Ok(())
     }
 
     pub(crate) fn append(

@@ -7,7 +7,9 @@ pub(crate) mod envelope;
 mod host;
 mod memory;
 mod pace;
+mod patient;
 mod transfer;
+mod volume;
 
 use std::io;
 
@@ -15,11 +17,14 @@ pub(crate) use drive::{Drive, ErrorCounts, Lane, Pending};
 pub(crate) use host::{Host, RealHost};
 pub(crate) use memory::{Aligned, PAGE_BYTES, release_idle_memory, tune_allocator};
 pub(crate) use pace::lower_priority;
+pub(crate) use patient::raise_descriptor_limit;
 
 /// The object that makes a directory a disk of a pool.
 pub(crate) const LABEL: &str = "label";
 /// The folder of file data. Everything else is metadata.
 pub(crate) const SHARDS: &str = "shards";
+/// An object that is written only to see what happens, and deleted again.
+pub(crate) const TRIAL: &str = "trial";
 /// Ends the name of an object that a crash left half put.
 pub(crate) const UNFINISHED: &str = ".new";
 
@@ -39,6 +44,10 @@ pub(crate) trait Disk: Send + Sync {
     /// Fills `into` from the medium, with no readahead. Returns less only at the object's end.
     /// Whole pages of [`Aligned`] memory are the fastest, here and in `put`.
     fn read(&self, name: &str, offset: u64, into: &mut [u8]) -> io::Result<usize>;
+
+    /// Makes sure that an object outlasts a power cut as it reads now. A `put` that failed, or whose
+    /// process was killed, may have left it in place and not durable.
+    fn settle(&self, name: &str) -> io::Result<()>;
 
     /// The label now found at the disk's address, which may no longer be this disk's.
     /// May be served from a cache, so that asking does not wake the disk.
@@ -83,9 +92,22 @@ pub(crate) fn is_full(error: &io::Error) -> bool {
     )
 }
 
+/// Nor has one for which this process lacks descriptors or memory.
+pub(crate) fn is_our_want(error: &io::Error) -> bool {
+    matches!(
+        error.raw_os_error(),
+        Some(libc::EMFILE | libc::ENFILE | libc::ENOMEM)
+    )
+}
+
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Space {
     pub free_bytes: u64,
-    /// Disks with the same device draw on the same free space.
+    /// The most that there is, where the filesystem has no fixed number of inodes.
+    pub free_files: u64,
+    pub total_bytes: u64,
+    /// Local disks draw on the same free space exactly if they have the same device.
     pub device: u64,
+    /// The device names only the way to the drive, which may lead to others too.
+    pub is_remote: bool,
 }

@@ -5,10 +5,11 @@ use std::ops::Range;
 use bytes::Bytes;
 
 use super::{Filesystem, inode, xattr};
-use crate::content::{Allocation, Capacity, Origin, Run, Seek, extents};
+use crate::content::{Allocation, Origin, Run, Seek, extents};
 use crate::disk::Lane;
 use crate::error::{Error, Result};
 use crate::meta::{Body, Ino, Inode, Txn, keys};
+use crate::space::Capacity;
 
 const COPY_STEP_BYTES: u64 = 1 << 20;
 /// One call copies no more data than this, so that the caller can be interrupted.

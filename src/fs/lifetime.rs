@@ -5,7 +5,6 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
 use super::references::References;
@@ -13,6 +12,7 @@ use super::{Foundation, xattr};
 use crate::content::{Commits, Content, Reader, Writer, extents};
 use crate::error::Result;
 use crate::meta::{Body, Ino, Store, Txn, keys};
+use crate::sync::Mutex;
 
 #[derive(Default)]
 struct Held {

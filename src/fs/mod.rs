@@ -112,7 +112,6 @@ impl Filesystem {
             salvage()?;
         }
         self.lifetimes.destroy_orphans()?;
-        self.room.refresh();
         self.store.commit(()).map(|()| self.content.start())
     }
 

@@ -88,7 +88,7 @@ impl Filesystem {
                     .add_name(txn, parent, name, ino, inode.mode)?;
                 (inode.links, inode.changed) = (inode.links + 1, self.now());
                 txn.put(keys::inode(ino), &inode);
-                unsealed.note_renamed(ino);
+                unsealed.note_renamed(ino, false);
                 Ok(Attributes::of(unsealed, ino, &inode))
             })
             .inspect(|_| self.lifetimes.set_orphan(ino, false))
@@ -119,7 +119,24 @@ impl Filesystem {
         mode: RenameMode,
     ) -> Result<()> {
         self.commits.limit_backlog()?;
+        let too_large = self.try_rename(from, to, mode, true)?;
+        if !too_large.is_empty() {
+            self.commits.prepare_to_replace(&too_large)?;
+            self.try_rename(from, to, mode, false)?;
+        }
+        Ok(())
+    }
+
+    /// If it `is_wary`, returns the files that must be stored before they replace another.
+    fn try_rename(
+        &self,
+        from: (Ino, &[u8]),
+        to: (Ino, &[u8]),
+        mode: RenameMode,
+        is_wary: bool,
+    ) -> Result<Vec<Ino>> {
         let _renames = self.commits.turn_to_rename();
+        let mut too_large = Vec::new();
         self.content
             .change(|unsealed, txn| {
                 let moved = self
@@ -127,6 +144,12 @@ impl Filesystem {
                     .find(txn, from.0, from.1)?
                     .ok_or(Errno::NOENT)?;
                 let target = self.directories.find(txn, to.0, to.1)?;
+                let swapped = target.iter().filter(|_| mode == RenameMode::Exchange);
+                let arriving: Vec<Ino> = swapped.chain([&moved]).map(|entry| entry.ino).collect();
+                if is_wary && target.is_some() && !unsealed.may_replace(&arriving) {
+                    too_large = arriving;
+                    return Ok(None);
+                }
                 let (mut orphan, mut returned) = (None, None);
                 match (&target, mode) {
                     (Some(_), RenameMode::NoReplace) => return Err(Errno::EXIST.into()),
@@ -172,10 +195,13 @@ impl Filesystem {
                         },
                     );
                 }
-                moves().for_each(|(entry, _)| unsealed.note_renamed(entry.ino));
+                arriving
+                    .iter()
+                    .for_each(|ino| unsealed.note_renamed(*ino, target.is_some()));
                 Ok(orphan)
             })
-            .map(|orphan| self.note_orphan(orphan))
+            .map(|orphan| self.note_orphan(orphan))?;
+        Ok(too_large)
     }
 
     fn note_orphan(&self, orphan: Option<Ino>) {

@@ -75,6 +75,18 @@ impl Tree {
         Ok(())
     }
 
+    /// A path of each of these files that has one. It may have to walk the whole tree.
+    pub(crate) fn paths_of(&self, files: &[Ino]) -> Result<BTreeMap<Ino, Vec<u8>>> {
+        let mut paths = BTreeMap::new();
+        self.walk(Ino::ROOT, |_, path, entry| {
+            if files.contains(&entry.ino) {
+                paths.insert(entry.ino, path.to_vec());
+            }
+            Ok(paths.len() < files.len())
+        })?;
+        Ok(paths)
+    }
+
     /// Shows `visit` a file's extents in order, without holding a lock meanwhile.
     pub(crate) fn each_extent(
         &self,

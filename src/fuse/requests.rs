@@ -701,7 +701,8 @@ impl Filesystem for Requests {
         let _turn = self.crew.turn(request.pid());
         let (zeroes, needs_room) = match mode & !libc::FALLOC_FL_KEEP_SIZE {
             0 => (false, true),
-            libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE => (true, false),
+            libc::FALLOC_FL_PUNCH_HOLE => (true, false),
+            libc::FALLOC_FL_ZERO_RANGE => (true, true),
             _ => return reply.error(Errno::EOPNOTSUPP),
         };
         let how = Allocation {

@@ -1,17 +1,35 @@
-//! How the pool stands, from its records and the disks that are present. It does no disk I/O.
+//! The one verdict on a pool, which `status`, exit codes, metrics and events all show. It comes from
+//! what is known, and waits for no disk.
+//!
+//! What was found wrong stays known until it is mended.
 
+mod losses;
+mod memory;
+mod problems;
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
+use crate::content::Content;
+use crate::disk::ErrorCounts;
 use crate::error::Result;
 use crate::fs::{LostRanges, Tree};
-use crate::meta::Store;
-use crate::pool::Pool;
-use crate::space::Layout;
-use crate::stripe::{Damage, StripeId};
+use crate::meta::{Ino, Store};
+use crate::pool::{DiskId, Pool};
+use crate::space::{Layout, Ledger};
+use crate::stripe::Suspects;
 use crate::text;
+use losses::Losses;
+use memory::Memory;
+pub(crate) use memory::Notes;
+pub(crate) use problems::{SHARED_DRIVE, shared_drives};
 
+/// So many of the files that wait for room are named.
+const MAX_NAMED_FILES: usize = 10;
 /// The list of damaged files stops here. Their count does not.
 const MAX_LISTED_FILES: usize = 100_000;
 
@@ -19,7 +37,7 @@ const MAX_LISTED_FILES: usize = 100_000;
 #[serde(rename_all = "lowercase")]
 pub(crate) enum Health {
     Healthy,
-    /// Some redundancy is gone, and no data.
+    /// Some redundancy is gone or some change cannot be made durable, and nothing is lost.
     Degraded,
     Damaged,
 }
@@ -38,62 +56,168 @@ pub(crate) struct Assessment {
     pub damaged_file_count: u64,
     /// What metadata is lost, if any is.
     pub metadata_loss: Option<String>,
+    /// All that is wrong, and what deserves a warning though the pool is healthy, in sentences.
+    #[serde(default)]
+    pub problems: Vec<String>,
 }
 
-/// What the records and the absence of disks say of the stripes.
-pub(crate) struct Losses {
-    pub ranges: LostRanges,
-    degraded_stripes: u64,
-    least_spare: usize,
+/// What the verdict depends on. Reaching that may take a scan, which is worth it only if this changes.
+#[derive(PartialEq)]
+pub(crate) struct Symptoms {
+    absent: Vec<(DiskId, bool)>,
+    counts: [u64; 6],
+    troubles: Vec<String>,
+    has_lost_metadata: bool,
+}
+
+#[derive(Default)]
+struct Known {
+    notes: Notes,
+    /// Says which file lacks pages that the kernel had.
+    lost_pages: Option<String>,
+    /// The files that wait for room, each with its path or else its number.
+    waiting: BTreeMap<Ino, String>,
+    /// The warnings that the log has had.
+    shared_drives: Vec<String>,
+    /// The notes, the errors and the suspects' version as they were last saved.
+    saved: (Notes, Vec<(DiskId, ErrorCounts)>, u64),
 }
 
 pub(crate) struct Examiner {
     pool: Arc<Pool>,
+    ledger: Arc<Ledger>,
+    suspects: Arc<Suspects>,
     store: Arc<Store>,
+    content: Arc<Content>,
     tree: Arc<Tree>,
+    path: PathBuf,
+    known: Mutex<Known>,
 }
 
 impl Examiner {
-    pub(crate) fn new(pool: Arc<Pool>, store: Arc<Store>, tree: Arc<Tree>) -> Examiner {
-        Examiner { pool, store, tree }
-    }
-
-    /// Scans the stripes only if something is wrong.
-    pub(crate) fn known_losses(&self) -> Result<Losses> {
-        let (store, pool) = (&self.store, &self.pool);
-        let (tally, online) = (store.tally(), pool.online());
-        let mut losses = Losses {
-            ranges: LostRanges::new(),
-            degraded_stripes: 0,
-            least_spare: usize::MAX,
+    /// Recalls what was saved in the pool's state folder.
+    pub(crate) fn open(
+        pool: Arc<Pool>,
+        ledger: Arc<Ledger>,
+        suspects: Arc<Suspects>,
+        store: Arc<Store>,
+        content: Arc<Content>,
+        tree: Arc<Tree>,
+        folder: &Path,
+    ) -> Examiner {
+        let path = folder.join("health");
+        let memory = Memory::load(&path);
+        memory
+            .errors
+            .iter()
+            .for_each(|(disk, counts)| pool.remember_errors(*disk, *counts));
+        suspects.restore(memory.suspects);
+        let known = Known {
+            notes: memory.notes,
+            saved: (memory.notes, memory.errors, suspects.version()),
+            ..Known::default()
         };
-        if tally.wounded == 0 && tally.disks.keys().all(|disk| online.contains_key(disk)) {
-            return Ok(losses);
+        Examiner {
+            pool,
+            ledger,
+            suspects,
+            store,
+            content,
+            tree,
+            path,
+            known: Mutex::new(known),
         }
-        for record in store.walk_stripes(StripeId(0)) {
-            let (id, Some(encoding)) = record.map(|(id, stripe)| (id, stripe.encoding))? else {
-                continue;
-            };
-            let codec = pool.codec(&encoding.code)?;
-            let hit = Damage::known(&encoding, |disk| online.contains_key(&disk))
-                .shards()
-                .count();
-            losses.degraded_stripes += u64::from(hit > 0);
-            losses.least_spare = losses
-                .least_spare
-                .min(codec.tolerance().saturating_sub(hit));
-            if hit > codec.tolerance() {
-                let ranges = Damage::known(&encoding, |disk| pool.is_readable(disk))
-                    .unreadable(&encoding, &codec);
-                losses
-                    .ranges
-                    .extend((!ranges.is_empty()).then_some((id, ranges)));
-            }
-        }
-        Ok(losses)
     }
 
-    /// `found_lost` adds what a dry run found, which is in no record.
+    /// Writes only if something has changed. Call it often, from one thread at a time.
+    pub(crate) fn save(&self) {
+        let errors = self
+            .pool
+            .attendance()
+            .into_iter()
+            .map(|disk| (disk.member.id, disk.errors));
+        let errors = errors
+            .filter(|(_, counts)| *counts != ErrorCounts::default())
+            .collect();
+        let now = (self.notes(), errors, self.suspects.version());
+        if self.known.lock().saved == now {
+            return;
+        }
+        let memory = Memory {
+            notes: now.0,
+            errors: now.1.clone(),
+            suspects: self.suspects.list(),
+        };
+        match memory.save(&self.path) {
+            Ok(()) => self.known.lock().saved = now,
+            Err(error) => log::debug!("cannot save {}: {error}", text::path(&self.path)),
+        }
+    }
+
+    pub(crate) fn notes(&self) -> Notes {
+        self.known.lock().notes
+    }
+
+    pub(crate) fn note(&self, edit: impl FnOnce(&mut Notes)) {
+        edit(&mut self.known.lock().notes);
+    }
+
+    pub(crate) fn note_lost_pages(&self, problem: Option<String>) {
+        self.known.lock().lost_pages = problem;
+    }
+
+    /// Logs each file that has begun to wait for room. It may have to walk the whole tree.
+    pub(crate) fn name_waiting_files(&self) -> Result<()> {
+        let (mut files, reason) = self.content.waiting().unwrap_or_default();
+        files.truncate(MAX_NAMED_FILES);
+        let mut known = self.known.lock();
+        known.waiting.retain(|ino, _| files.contains(ino));
+        files.retain(|ino| !known.waiting.contains_key(ino));
+        drop(known);
+        if files.is_empty() {
+            return Ok(());
+        }
+        let paths = self.tree.paths_of(&files)?;
+        for ino in files {
+            let name = paths
+                .get(&ino)
+                .map_or_else(|| format!("inode {}", ino.0), |it| text::plain(it));
+            log::error!("what was written to {name} waits in memory: {reason}");
+            self.known.lock().waiting.insert(ino, name);
+        }
+        Ok(())
+    }
+
+    pub(crate) fn symptoms(&self, health: Health) -> Symptoms {
+        let (pool, tally) = (&self.pool, self.store.tally());
+        let absent = tally.disks.keys().filter(|disk| !pool.is_online(**disk));
+        Symptoms {
+            absent: absent
+                .map(|disk| (*disk, pool.is_readable(*disk)))
+                .collect(),
+            counts: [
+                pool.missing() as u64,
+                self.store.spare_copies() as u64,
+                tally.wounded,
+                tally.bad_blocks,
+                self.suspects.version(),
+                // Deleting the files that are hit changes health too.
+                if health == Health::Damaged || !self.suspects.stripes().is_empty() {
+                    tally.usage.live_bytes
+                } else {
+                    0
+                },
+            ],
+            troubles: self.troubles(),
+            has_lost_metadata: self.store.loss().is_some(),
+        }
+    }
+
+    pub(crate) fn lost_ranges(&self) -> Result<LostRanges> {
+        Ok(Losses::known(&self.pool, &self.store, &self.suspects)?.ranges)
+    }
+
+    /// `found_lost` adds what a dry run found, which may be more than is remembered.
     pub(crate) fn assess(&self, found_lost: LostRanges) -> Result<Assessment> {
         let (store, pool) = (&self.store, &self.pool);
         let (state, tally, codec) = (pool.state(), store.tally(), pool.current_codec()?);
@@ -109,10 +233,12 @@ impl Examiner {
             mut ranges,
             degraded_stripes,
             least_spare,
-        } = self.known_losses()?;
-        let tolerance_left = tolerance
+        } = Losses::known(pool, store, &self.suspects)?;
+        let of_data = tolerance
             .min(codec.tolerance().saturating_sub(missing))
             .min(least_spare);
+        let bad_copies = usize::from(self.notes().has_bad_metadata);
+        let tolerance_left = of_data.min(store.spare_copies().saturating_sub(bad_copies));
         ranges.extend(found_lost);
         let (mut damaged_files, mut damaged_file_count) = (Vec::new(), 0);
         self.tree.damaged_files(&ranges, |path| {
@@ -122,15 +248,20 @@ impl Examiner {
             }
         })?;
         damaged_files.sort_unstable();
-        let metadata_loss = store.loss();
+        let (metadata_loss, mut troubles) = (store.loss(), self.troubles());
+        if store.spare_copies() < of_data {
+            troubles.push(
+                "the metadata lacks copies, since a disk was away when it was written".to_owned(),
+            );
+        }
         let health = if damaged_file_count > 0 || metadata_loss.is_some() {
             Health::Damaged
-        } else if degraded_stripes > 0 || missing > 0 {
+        } else if degraded_stripes > 0 || missing > 0 || !troubles.is_empty() {
             Health::Degraded
         } else {
             Health::Healthy
         };
-        Ok(Assessment {
+        let mut found = Assessment {
             health,
             tolerance,
             tolerance_left,
@@ -139,6 +270,9 @@ impl Examiner {
             damaged_files,
             damaged_file_count,
             metadata_loss,
-        })
+            problems: Vec::new(),
+        };
+        found.problems = [self.losses_in_words(&found)?, troubles, self.warnings()].concat();
+        Ok(found)
     }
 }

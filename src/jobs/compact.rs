@@ -42,6 +42,9 @@ impl Job for Compact {
             if !has_gained || progress.phase >= LAST_SEARCH {
                 return Ok(true);
             }
+            if progress.phase != REORDERING {
+                step.forget_skips(progress);
+            }
             self.victims = owners.repacker.victims(effort)?;
             self.victims.reverse();
             progress.total_bytes =
@@ -51,14 +54,15 @@ impl Job for Compact {
         }
         while let Some(group) = self.victims.pop() {
             let mut traffic = Traffic::default();
-            match owners.repacker.repack(&group.stripes, effort, &mut traffic) {
-                Err(Error::NoSpace(_)) => {
-                    step.tally.lock().counts.stripes_skipped += group.stripes.len() as u64
-                }
+            match owners
+                .room
+                .lend(|| owners.repacker.repack(&group.stripes, effort, &mut traffic))
+            {
+                Err(Error::NoSpace(_)) => step.skip(group.stripes.len() as u64),
                 other => other?,
             }
             step.advance(group.live_bytes, traffic);
-            if step.is_over() || owners.stripes.room()? < 4 * group.live_bytes {
+            if step.is_over() || owners.ledger.unpromised_bytes() < 4 * group.live_bytes {
                 break;
             }
         }
@@ -80,15 +84,15 @@ fn reorder(step: &Step, progress: &mut Progress) -> Result<bool> {
         }
         let is_in_pieces =
             matches!(inode.body, Body::File(map) if map.paged_until > 0 || map.tail.len() > 3);
-        let mut traffic = Traffic::default();
-        while is_in_pieces
-            && let Some(next) =
-                step.owners
-                    .repacker
-                    .reorder(Ino(ino), progress.offset, &mut traffic)?
-        {
-            let traffic = std::mem::take(&mut traffic);
+        let reorder_at = |offset: u64| {
+            let mut traffic = Traffic::default();
+            let next = step.owners.repacker.reorder(Ino(ino), offset, &mut traffic);
             step.advance(traffic.bytes_read, traffic);
+            let is_skipped = matches!(next, Err(Error::NoSpace(_)));
+            step.skip(is_skipped.into());
+            if is_skipped { Ok(None) } else { next }
+        };
+        while is_in_pieces && let Some(next) = reorder_at(progress.offset)? {
             progress.offset = next;
             if step.is_over() {
                 return Ok(false);

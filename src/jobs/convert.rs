@@ -1,17 +1,23 @@
 //! Encodes every stripe anew in the pool's present code. Extents are not touched.
 
 use super::step::Step;
-use super::{Job, Progress};
+use super::{Job, Kind, Progress};
 use crate::content::Compaction;
 use crate::disk::Lane;
 use crate::error::{Error, Result, fail};
+use crate::owners::Owners;
+use crate::space::Purpose;
 use crate::stripe::{Encoding, StripeId, Traffic};
 use crate::text;
 
 /// A stripe that would be larger than this in the new code is split instead.
 const MAX_ENCODED_BYTES: u64 = 128 << 20;
 
-pub(super) struct Convert;
+#[derive(Default)]
+pub(super) struct Convert {
+    /// How often disks had returned when this pass began, if that was in this process.
+    returns: Option<u64>,
+}
 
 impl Job for Convert {
     fn step(&mut self, step: &Step, progress: &mut Progress) -> Result<bool> {
@@ -19,6 +25,8 @@ impl Job for Convert {
         let is_due = |encoding: &Encoding| !stripes.is_current(encoding).unwrap_or(true);
         if progress.phase == 0 {
             step.owners.repacker.await_stripes();
+            step.forget_skips(progress);
+            (self.returns, progress.done_bytes) = (Some(step.owners.pool.returns()), 0);
             progress.total_bytes = step.total(|it| if is_due(it) { it.bytes.into() } else { 0 })?;
             progress.next_phase();
             return Ok(false);
@@ -31,7 +39,17 @@ impl Job for Convert {
         }
         step.jobs.update_members(false)?;
         match step.total(|it| is_due(it).into())? {
-            0 => Ok(true),
+            0 => {
+                step.forget_skips(progress);
+                Ok(true)
+            }
+            // They may have been left for want of a disk that is back, or will be.
+            _ if self.returns != Some(step.owners.pool.returns())
+                || step.jobs.lacks_disks(Kind::Convert) =>
+            {
+                progress.phase = 0;
+                Ok(false)
+            }
             left => fail!(
                 "{} kept the old code, being damaged or having no safe place; \
                  see `regenfs status`, then run `regenfs convert` again",
@@ -42,35 +60,47 @@ impl Job for Convert {
 }
 
 fn convert(step: &Step, id: StripeId) -> Result<()> {
-    let (owners, stripes) = (step.owners, &step.owners.stripes);
-    let Some(old) = owners.store.pin(id)? else {
-        return Ok(());
-    };
-    let (bytes, encoded) = (u64::from(old.bytes), stripes.encoded_bytes(old.bytes)?);
     let mut traffic = Traffic::default();
-    if stripes.room()? < 8 * bytes {
-        // Room is short, so the old shards of the stripes before this one must go first.
-        step.owners.commits.settle()?;
-    }
-    let grows = encoded > old.file_bytes() * old.shards.len() as u64;
-    let outcome = if grows && owners.fs.capacity().free_bytes < bytes {
-        Err(Error::NoSpace("the pool is full".to_owned()))
-    } else if encoded > MAX_ENCODED_BYTES {
-        owners
-            .repacker
-            .repack(&[id], Compaction::Thorough, &mut traffic)
-    } else {
-        let spare = stripes.spare(&old)?.max(0) as usize;
-        let data = stripes.read(&old, 0..old.bytes as usize, Lane::Background, &mut traffic);
-        let new = data.and_then(|data| stripes.write(id, &[&data], spare));
-        new.and_then(|new| step.swap_encoding(&old, Encoding::clone(&new)))
-    };
-    match outcome {
-        Err(Error::DataLost(_) | Error::NoSpace(_)) => {
-            step.tally.lock().counts.stripes_skipped += 1
-        }
+    let bytes = step.owners.store.pin(id)?.map_or(0, |old| old.bytes);
+    match step
+        .owners
+        .room
+        .lend(|| encode_anew(step, id, &mut traffic))
+    {
+        Err(Error::DataLost(_) | Error::NoSpace(_)) => step.skip(1),
         other => other?,
     }
-    step.advance(bytes, traffic);
+    step.advance(bytes.into(), traffic);
     Ok(())
+}
+
+/// The new stripe has every shard, or the old one stays.
+fn encode_anew(step: &Step, id: StripeId, traffic: &mut Traffic) -> Result<()> {
+    let Owners {
+        store,
+        stripes,
+        ledger,
+        repacker,
+        pool,
+        ..
+    } = step.owners;
+    let Some(old) = store.pin(id)? else {
+        return Ok(());
+    };
+    let encoded = stripes.encoded_bytes(old.bytes)?;
+    let grows = encoded > old.file_bytes() * old.shards.len() as u64;
+    if encoded > MAX_ENCODED_BYTES {
+        if grows && ledger.unpromised_bytes() < old.bytes.into() {
+            return Err(Error::NoSpace("the pool is full".to_owned()));
+        }
+        return repacker.repack(&[id], Compaction::Thorough, traffic);
+    }
+    let purpose = if grows {
+        Purpose::Surplus
+    } else {
+        Purpose::Loan
+    };
+    let data = stripes.read(&old, 0..old.bytes as usize, Lane::Background, traffic)?;
+    let new = stripes.write(id, &[&data], pool.current_codec()?.shards(), purpose)?;
+    step.swap_encoding(&old, Encoding::clone(&new))
 }

@@ -9,8 +9,8 @@ use crate::code::Minimize;
 use crate::error::Result;
 use crate::meta::Stripe;
 use crate::pool::{DiskId, Role};
-use crate::space::{COMPACTION_BYTES, Layout};
-use crate::stripe::{Damage, Depth, Encoding, Pinned, StripeId, Traffic};
+use crate::space::{Claim, FreeBytes, Layout, Purpose};
+use crate::stripe::{Depth, Encoding, Findings, Pinned, StripeId, Traffic};
 
 pub(super) struct Healer<'a> {
     step: &'a Step<'a>,
@@ -21,6 +21,8 @@ pub(super) struct Healer<'a> {
     pub relocates: bool,
     /// Whether progress is in bytes written, and not in bytes examined.
     pub counts_writes: bool,
+    /// Whether a stripe counts as skipped if some shard of it could not be looked at.
+    pub counts_unchecked: bool,
     /// The disks that repairs under way will write to, once for each.
     writing_to: Mutex<Vec<DiskId>>,
 }
@@ -39,6 +41,7 @@ impl<'a> Healer<'a> {
             is_dry_run: false,
             relocates: false,
             counts_writes: false,
+            counts_unchecked: false,
             writing_to: Mutex::default(),
         }
     }
@@ -60,23 +63,24 @@ impl<'a> Healer<'a> {
     }
 
     pub(super) fn heal(&self, id: StripeId) -> Result<()> {
-        let store = &self.step.owners.store;
-        let Some(stripe) = store.pin(id)? else {
+        let owners = self.step.owners;
+        let Some(stripe) = owners.store.pin(id)? else {
             return Ok(());
         };
         let mut traffic = Traffic::default();
-        let mut findings = self
-            .step
-            .owners
-            .stripes
-            .examine(&stripe, self.depth, &mut traffic);
+        let mut findings = owners.stripes.examine(&stripe, self.depth, &mut traffic);
         self.step.tally.lock().counts.shards_found_bad += findings.faulty.len() as u64;
+        self.step
+            .skip(u64::from(self.counts_unchecked && findings.is_partial));
         let mut written = 0;
-        if !self.is_dry_run {
-            let targets = self.targets(&stripe, &findings.faulty);
-            let restored = self.restore(&stripe, &targets, &mut findings.damage, &mut traffic);
+        if self.is_dry_run {
+            self.remember(&stripe, &findings, &[]);
+        } else {
+            let claims = self.claim(&stripe, &findings.faulty);
+            let targets: Vec<DiskId> = claims.iter().map(|(_, claim)| claim.disk()).collect();
+            let restored = self.restore(&stripe, claims, &mut findings, &mut traffic);
             let mut writing_to = self.writing_to.lock();
-            for (_, disk) in targets {
+            for disk in targets {
                 writing_to
                     .iter()
                     .position(|other| *other == disk)
@@ -100,54 +104,76 @@ impl<'a> Healer<'a> {
         Ok(())
     }
 
-    /// A new disk for each homeless shard that can have one, and its own for each faulty one.
-    fn targets(&self, stripe: &Pinned, faulty: &[usize]) -> Vec<(usize, DiskId)> {
-        let pool = &self.step.owners.pool;
+    /// Room on a new disk for each homeless shard that can have one, and on its own for each faulty one.
+    fn claim(&self, stripe: &Pinned, faulty: &[usize]) -> Vec<(usize, Claim)> {
+        let (ledger, bytes) = (&self.step.owners.ledger, stripe.file_bytes());
+        let mut writing_to = self.writing_to.lock();
+        let mut claims = Vec::new();
+        if stripe
+            .shards
+            .iter()
+            .any(|shard| self.is_homeless(shard.disk))
+        {
+            claims = ledger.claim_shards(Purpose::Surplus, bytes, |free| {
+                self.new_homes(stripe, free.clone(), &writing_to)
+            });
+        }
+        let staying = faulty
+            .iter()
+            .filter(|shard| claims.iter().all(|(moved, _)| moved != *shard));
+        let staying: Vec<(usize, DiskId)> = staying
+            .filter_map(|shard| Some((*shard, stripe.shards[*shard].disk?)))
+            .collect();
+        if !staying.is_empty() {
+            claims.extend(ledger.claim_shards(Purpose::Loan, bytes, |_| staying.clone()));
+        }
+        writing_to.extend(claims.iter().map(|(_, claim)| claim.disk()));
+        claims
+    }
+
+    fn new_homes(
+        &self,
+        stripe: &Pinned,
+        mut free: FreeBytes,
+        writing_to: &[DiskId],
+    ) -> Vec<(usize, DiskId)> {
+        let bytes = stripe.file_bytes();
         let former: Vec<Option<DiskId>> = stripe.shards.iter().map(|shard| shard.disk).collect();
         let mut disks: Vec<Option<DiskId>> = former
             .iter()
             .map(|it| it.filter(|_| !self.is_homeless(*it)))
             .collect();
-        let mut writing_to = self.writing_to.lock();
-        if disks.contains(&None) {
-            // The margin is room that accepted writes may be counting on.
-            let needed = stripe.file_bytes() + COMPACTION_BYTES / 2;
-            // A disk that is already being written to looks fuller, so that all share the writes.
-            let mut space = pool.space();
-            for disk in writing_to.iter() {
-                space.entry(*disk).and_modify(|space| {
-                    let left = space.free_bytes.saturating_sub(stripe.file_bytes());
-                    space.free_bytes = left.min(left / 4 + 8 * needed);
-                });
-            }
-            Layout::new(&pool.state(), &stripe.codec).place(&space, needed, &former, &mut disks);
+        // A disk that is already being written to looks fuller, so that all share the writes.
+        for disk in writing_to {
+            free.entry(*disk)
+                .and_modify(|left| *left = (*left).min(*left / 4 + 8 * bytes));
         }
-        let target = |shard: usize| {
-            let disk = disks[shard]
-                .or(former[shard])
-                .filter(|disk| pool.is_online(*disk))?;
-            (Some(disk) != former[shard] || faulty.contains(&shard)).then_some((shard, disk))
-        };
-        let targets: Vec<(usize, DiskId)> = (0..disks.len()).filter_map(target).collect();
-        writing_to.extend(targets.iter().map(|(_, disk)| *disk));
-        targets
+        Layout::new(&self.step.owners.pool.state(), &stripe.codec)
+            .place(&free, bytes, &former, &mut disks);
+        let moved = (0..disks.len()).filter(|shard| disks[*shard] != former[*shard]);
+        moved
+            .filter_map(|shard| Some((shard, disks[shard]?)))
+            .collect()
     }
 
-    /// Writes the targets and updates the record. Returns how many were written.
+    /// Writes the shards that have claims, and updates the record. Returns how many were written.
     pub(super) fn restore(
         &self,
         stripe: &Pinned,
-        targets: &[(usize, DiskId)],
-        damage: &mut Damage,
+        claims: Vec<(usize, Claim)>,
+        findings: &mut Findings,
         traffic: &mut Traffic,
     ) -> Result<usize> {
+        let owners = self.step.owners;
         let mut done = Vec::new();
-        if !targets.is_empty() {
-            done =
-                self.step
-                    .owners
-                    .stripes
-                    .restore(stripe, targets, self.minimize, damage, traffic);
+        if !claims.is_empty() {
+            done = owners.stripes.restore(
+                stripe,
+                claims,
+                self.minimize,
+                &mut findings.damage,
+                traffic,
+            );
         }
         let mut healed = Encoding::clone(stripe);
         for &(shard, disk) in &done {
@@ -155,22 +181,41 @@ impl<'a> Healer<'a> {
             healed.shards[shard].bad_blocks.clear();
         }
         for (at, shard) in healed.shards.iter_mut().enumerate() {
-            // What a failing disk did not deliver may still be on it.
-            if shard
-                .disk
-                .is_some_and(|disk| self.step.owners.pool.is_online(disk))
-            {
-                shard.bad_blocks = damage.bad_blocks(at).to_vec();
+            // What a failing disk did not deliver may still be on it, unless it was checked.
+            let is_known = |disk: DiskId| {
+                owners.pool.is_online(disk)
+                    || (findings.faulty.contains(&at) && owners.pool.is_readable(disk))
+            };
+            if shard.disk.is_some_and(is_known) {
+                shard.bad_blocks = findings.damage.bad_blocks(at).to_vec();
             }
         }
         if healed != **stripe {
-            self.step.owners.garbage.discard(healed.files());
-            self.step.swap_encoding(stripe, healed)?;
+            self.step
+                .swap_encoding(stripe, healed.clone())
+                .inspect_err(|_| self.remember(stripe, findings, &[]))?;
         }
+        self.remember(&healed, findings, &done);
         let counts = &mut self.step.tally.lock().counts;
         counts.shards_repaired += done.len() as u64;
         counts.bytes_rebuilt += (done.len() * stripe.shard_bytes()) as u64;
         Ok(done.len())
+    }
+
+    /// Leaves as suspects the faulty shards that are neither mended nor in the record.
+    fn remember(&self, recorded: &Encoding, findings: &Findings, mended: &[(usize, DiskId)]) {
+        let suspects = &self.step.owners.suspects;
+        let mut settled: Vec<usize> = mended.iter().map(|(shard, _)| *shard).collect();
+        for &shard in &findings.verified {
+            let blocks = findings.damage.bad_blocks(shard);
+            let is_recorded = !blocks.is_empty() && recorded.shards[shard].bad_blocks == blocks;
+            if findings.faulty.contains(&shard) && !is_recorded && !settled.contains(&shard) {
+                suspects.note(recorded, shard, blocks, false);
+            } else {
+                settled.push(shard);
+            }
+        }
+        suspects.clear(recorded.stripe, Some(recorded), &settled);
     }
 }
 

@@ -58,7 +58,19 @@ pub(crate) struct Options {
     pub is_requested: bool,
     pub minimizes_sent: bool,
     /// For a dry run: only that each shard is there at its size.
+    /// For a rebuild: shards on disks that are merely absent stay where they are.
     pub is_quick: bool,
+}
+
+impl Options {
+    /// What serves both those who asked for `self` and those who ask for `new`.
+    fn joined(self, new: Options) -> Options {
+        Options {
+            is_requested: self.is_requested || new.is_requested,
+            is_quick: self.is_quick && new.is_quick,
+            ..if new.is_requested { new } else { self }
+        }
+    }
 }
 
 /// Saved with the job too. A figure that only a report needs does not belong here.
@@ -72,7 +84,7 @@ pub(crate) struct Counts {
     pub bytes_sent: u64,
     /// Labels, journals, checkpoint runs and indexes that were found bad.
     pub metadata_faults: u64,
-    /// Stripes that the job should have changed and could not.
+    /// Stripes that the job should have changed, or checked in full, and could not.
     pub stripes_skipped: u64,
 }
 
@@ -166,37 +178,42 @@ impl Jobs {
     }
 
     /// Starts a job. One of the same kind starts over, since there may be new work behind its
-    /// position and what it has done is skipped cheaply. Only a scrub goes on where it was.
-    pub(crate) fn start(&self, kind: Kind, options: Options) -> Ticket {
+    /// position and what it has done is skipped cheaply. Only one that reads every byte goes on.
+    /// It fails if the job cannot be recorded.
+    pub(crate) fn start(&self, kind: Kind, options: Options) -> Result<Ticket> {
         let mut entries = self.entries.lock();
-        let fresh = Progress {
+        let fresh = |options: Options| Progress {
             options,
             ..Progress::default()
         };
+        let old = entries
+            .get(&kind)
+            .map_or_else(|| fresh(options), |entry| entry.progress.clone());
+        let goes_on = match kind {
+            Kind::Scrub => old.options.is_requested || !options.is_requested,
+            Kind::DryRun => !old.options.is_quick,
+            _ => false,
+        };
+        let mut progress = match (goes_on, options.is_requested) {
+            (true, _) => old.clone(),
+            (false, true) => fresh(old.options.joined(options)),
+            (false, false) => Progress {
+                counts: old.counts,
+                ..fresh(old.options.joined(options))
+            },
+        };
+        progress.is_paused = old.is_paused && !options.is_requested;
+        self.save(kind, Some(&progress))?;
         let entry = entries
             .entry(kind)
-            .or_insert_with(|| Entry::new(fresh.clone(), true));
-        let was_requested = entry.progress.options.is_requested;
-        let goes_on = kind == Kind::Scrub && (was_requested || !options.is_requested);
+            .or_insert_with(|| Entry::new(progress.clone(), true));
+        (entry.progress, entry.is_runnable) = (progress, true);
         if !goes_on {
-            let Progress {
-                counts,
-                is_paused,
-                options: old,
-                ..
-            } = std::mem::take(&mut entry.progress);
-            entry.progress = Progress { is_paused, ..fresh };
-            if was_requested && !options.is_requested {
-                (entry.progress.counts, entry.progress.options) = (counts, old);
-            }
             entry.interrupt.store(true, Ordering::Relaxed);
             (entry.job, entry.generation) = (None, entry.generation + 1);
         }
-        entry.progress.is_paused &= !options.is_requested;
-        entry.is_runnable = true;
-        self.save(kind, Some(&entry.progress));
         self.changed.notify_all();
-        entry.ticket.clone()
+        Ok(entry.ticket.clone())
     }
 
     pub(crate) fn has(&self, kind: Kind) -> bool {
@@ -216,7 +233,7 @@ impl Jobs {
         for (kind, entry) in chosen(&mut self.entries.lock(), kind)? {
             entry.progress.is_paused = is_paused;
             entry.interrupt.store(true, Ordering::Relaxed);
-            self.save(kind, Some(&entry.progress));
+            let _ = self.save(kind, Some(&entry.progress));
         }
         self.changed.notify_all();
         Ok(())
@@ -269,23 +286,23 @@ impl Jobs {
         if let Some(entry) = entries.remove(&kind) {
             entry.interrupt.store(true, Ordering::Relaxed);
             *entry.ticket.lock() = Some(outcome);
-            self.save(kind, None);
+            let _ = self.save(kind, None);
             self.changed.notify_all();
         }
     }
 
     /// Scans and dry runs are not worth saving, and a read-only pool cannot save at all.
-    fn save(&self, kind: Kind, progress: Option<&Progress>) {
+    fn save(&self, kind: Kind, progress: Option<&Progress>) -> Result<()> {
         if matches!(kind, Kind::Scan | Kind::DryRun) {
-            return;
+            return Ok(());
         }
-        let _ = self.owners.store.write(|txn| {
+        self.owners.store.write(|txn| {
             match progress {
                 Some(progress) => txn.put(keys::job(kind as u8), progress),
                 None => txn.delete(keys::job::<Progress>(kind as u8)),
             }
             Ok(())
-        });
+        })
     }
 }
 

@@ -18,7 +18,8 @@ pub(super) struct Rebuild(pub Kind);
 impl Job for Rebuild {
     fn step(&mut self, step: &Step, progress: &mut Progress) -> Result<bool> {
         let mut healer = Healer::new(step, Depth::Size, progress.options);
-        (healer.relocates, healer.counts_writes) = (self.0 == Kind::Rebuild, true);
+        healer.relocates = self.0 == Kind::Rebuild && !progress.options.is_quick;
+        healer.counts_writes = true;
         let needy = |encoding: &Encoding| {
             let shards = encoding.shards.iter();
             shards

@@ -8,6 +8,7 @@ use crate::content::MIN_DEAD_BYTES;
 use crate::disk::Drive;
 use crate::error::Result;
 use crate::meta::keys;
+use crate::owners::Owners;
 use crate::pool::DiskId;
 
 /// Labels are read from the cache, so this wakes no disk.
@@ -55,6 +56,8 @@ impl Schedule {
         if std::mem::replace(&mut self.returns, returns) != returns {
             // It has missed some shards, and holds others that were deleted since.
             self.scanned_at = None;
+            // Compaction may have been waiting for it.
+            self.stubborn_bytes = 0;
         }
         self.absent
             .retain(|disk, _| state.member(*disk).is_some() && !pool.is_online(*disk));
@@ -79,7 +82,7 @@ impl Schedule {
         }
         let (store, pool) = (&jobs.owners.store, &jobs.owners.pool);
         let (now, settings) = (pool.uptime(), &pool.settings);
-        let start = |kind: Kind| drop(jobs.start(kind, Options::default()));
+        let start = |kind: Kind| jobs.start(kind, Options::default());
         let is_past = |since: Option<Duration>, interval: Duration| {
             since.is_none_or(|it| now >= it + interval)
         };
@@ -87,23 +90,14 @@ impl Schedule {
         if !jobs.has(Kind::Scan) && is_past(self.scanned_at, settings.scan_interval) {
             self.scanned_at = Some(now);
             self.given_up.clear();
-            start(Kind::Scan);
+            start(Kind::Scan)?;
         }
-        let last_scrub: Option<SystemTime> = store
-            .read(|txn| txn.get(&keys::last_scrub()))?
-            .map(Into::into);
-        // A last scrub far in the future means that the clock was wrong, then or now.
-        let age = last_scrub.map(|it| {
-            pool.now()
-                .duration_since(it)
-                .unwrap_or_else(|it| it.duration())
-        });
-        if age.is_none_or(|age| age >= settings.scrub_interval)
+        if is_scrub_due(&jobs.owners)?
             && !jobs.has(Kind::Scrub)
             && is_past(self.scrubbed_at, SCRUB_RETRY.min(settings.scrub_interval))
         {
             self.scrubbed_at = Some(now);
-            start(Kind::Scrub);
+            start(Kind::Scrub)?;
         }
 
         let state = pool.state();
@@ -120,7 +114,7 @@ impl Schedule {
         if !overdue.is_subset(&self.given_up) {
             self.given_up = overdue;
             if state.active().count() > jobs.owners.pool.current_codec()?.shards() {
-                start(Kind::Rebuild);
+                start(Kind::Rebuild)?;
             }
         }
 
@@ -129,12 +123,38 @@ impl Schedule {
         if jobs.has(Kind::Compact) {
             self.stubborn_bytes = usage.dead_bytes;
         } else if usage.dead_bytes >= self.stubborn_bytes + MIN_DEAD_BYTES {
-            let room = jobs.owners.stripes.room()?;
+            let room = jobs.owners.ledger.unpromised_bytes();
             if usage.dead_bytes >= usage.live_bytes / 4 || usage.dead_bytes >= room {
                 self.stubborn_bytes = usage.dead_bytes;
-                start(Kind::Compact);
+                start(Kind::Compact)?;
             }
         }
         Ok(())
     }
+}
+
+fn is_scrub_due(owners: &Owners) -> Result<bool> {
+    let (pool, notes) = (&owners.pool, owners.examiner.notes());
+    let is_all_there = || {
+        pool.missing() == 0
+            && owners
+                .store
+                .tally()
+                .disks
+                .keys()
+                .all(|disk| pool.is_online(*disk))
+    };
+    let last_done: Option<SystemTime> = owners
+        .store
+        .read(|txn| txn.get(&keys::last_scrub()))?
+        .map(Into::into);
+    // A time far in the future means that the clock was wrong, then or now.
+    let age = |time: SystemTime| {
+        pool.now()
+            .duration_since(time)
+            .unwrap_or_else(|it| it.duration())
+    };
+    let mut ends = last_done.into_iter().chain(notes.scrub_given_up);
+    Ok(ends.all(|end| age(end) >= pool.settings.scrub_interval)
+        || (notes.scrub_missed_disk && is_all_there()))
 }

@@ -33,7 +33,7 @@ impl Job for Scrub {
             return Ok(false);
         }
         let mut healer = Healer::new(step, depth, progress.options);
-        healer.is_dry_run = is_dry_run;
+        (healer.is_dry_run, healer.counts_unchecked) = (is_dry_run, true);
         if !step.walk(
             progress,
             |it: &Encoding| Some(Healer::memory(it)),
@@ -45,7 +45,14 @@ impl Job for Scrub {
             step.jobs.update_members(false)?;
             store.collect_orphans()?;
         }
-        if self.0 == Kind::Scrub {
+        if self.0 != Kind::Scrub {
+            return Ok(true);
+        }
+        let unchecked = progress.counts.stripes_skipped + step.tally.lock().counts.stripes_skipped;
+        if unchecked > 0 || step.owners.pool.missing() > 0 {
+            log::warn!("the scrub missed a disk, and is repeated when that is back or replaced");
+            step.jobs.give_up_scrub(true);
+        } else {
             step.jobs.note_scrub()?;
         }
         Ok(true)
@@ -53,11 +60,24 @@ impl Job for Scrub {
 }
 
 impl super::Jobs {
-    /// The next scrub is due an interval from now.
+    /// Everything was checked, and the next scrub is due an interval from now.
     pub(crate) fn note_scrub(&self) -> Result<()> {
         self.owners.store.write(|txn| {
             txn.put(keys::last_scrub(), &self.owners.pool.now().into());
             Ok(())
-        })
+        })?;
+        self.owners.suspects.clear_overflow();
+        self.owners
+            .examiner
+            .note(|notes| (notes.scrub_given_up, notes.scrub_missed_disk) = (None, false));
+        Ok(())
+    }
+
+    /// The scrub does not count as done, but the schedule does not start it again at once.
+    pub(crate) fn give_up_scrub(&self, has_missed_disk: bool) {
+        let now = Some(self.owners.pool.now());
+        self.owners
+            .examiner
+            .note(|notes| (notes.scrub_given_up, notes.scrub_missed_disk) = (now, has_missed_disk));
     }
 }

@@ -128,15 +128,40 @@ impl<'a> Step<'a> {
         }
     }
 
+    pub(super) fn skip(&self, stripes: u64) {
+        self.tally.lock().counts.stripes_skipped += stripes;
+    }
+
+    /// For a job that is about to try the same stripes again.
+    pub(super) fn forget_skips(&self, progress: &mut Progress) {
+        (
+            self.tally.lock().counts.stripes_skipped,
+            progress.counts.stripes_skipped,
+        ) = (0, 0);
+    }
+
     /// Checks the copies of the metadata. Trouble there must not keep the shards from repair.
-    pub(super) fn check_metadata(&self, depth: Depth, repairs: bool) {
-        let check = || self.owners.store.check_copies(depth, repairs);
+    pub(super) fn check_metadata(&self, mut depth: Depth, repairs: bool) {
+        let Owners {
+            store,
+            pool,
+            examiner,
+            ..
+        } = self.owners;
+        if examiner.notes().has_bad_metadata {
+            depth = Depth::Contents;
+        }
+        let check = || store.check_copies(depth, repairs);
         // A disk that failed the first time is left out of the second.
-        let faults = check().or_else(|_| check()).unwrap_or_else(|error| {
-            log::error!("the metadata cannot be repaired: {error}");
-            1
+        let checked = check()
+            .or_else(|_| check())
+            .inspect_err(|error| log::error!("the metadata cannot be repaired: {error}"));
+        let is_sound = checked.as_ref().is_ok_and(|faults| repairs || *faults == 0);
+        let has_seen_all = depth == Depth::Contents && pool.missing() == 0;
+        examiner.note(|notes| {
+            notes.has_bad_metadata = !is_sound || (notes.has_bad_metadata && !has_seen_all)
         });
-        self.tally.lock().counts.metadata_faults += faults;
+        self.tally.lock().counts.metadata_faults += checked.unwrap_or(1);
     }
 
     /// The sum of `bytes` over all encodings, for a job's total.
@@ -193,9 +218,7 @@ impl<'a> Step<'a> {
                 }
                 let must_yield = self.interrupt.load(Ordering::Relaxed)
                     || self.now() >= deadline
-                    || self
-                        .job
-                        .is_some_and(|(kind, _)| self.jobs.has_more_urgent_work(kind));
+                    || self.job.is_some_and(|(kind, _)| self.jobs.must_yield(kind));
                 while !results.is_empty() || (must_yield && !running.is_empty()) {
                     finish_one(&mut running)?;
                 }

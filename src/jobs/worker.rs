@@ -16,13 +16,14 @@ use crate::text;
 const IDLE: Duration = Duration::from_millis(200);
 /// How long the worker rests after its own upkeep failed.
 const BACK_OFF: Duration = Duration::from_secs(10);
+const INDEX_CHECK_INTERVAL: Duration = Duration::from_secs(60);
 
 fn job_of(kind: Kind) -> Box<dyn Job> {
     match kind {
         Kind::Rebuild | Kind::Remove => Box::new(rebuild::Rebuild(kind)),
         Kind::Scan | Kind::DryRun | Kind::Scrub => Box::new(scrub::Scrub(kind)),
         Kind::Compact => Box::<compact::Compact>::default(),
-        Kind::Convert => Box::new(convert::Convert),
+        Kind::Convert => Box::<convert::Convert>::default(),
         Kind::Rebalance => Box::new(rebalance::Rebalance),
     }
 }
@@ -31,8 +32,12 @@ impl Jobs {
     /// Runs until [`Jobs::stop`].
     pub(crate) fn work(&self) {
         let pool = &self.owners.pool;
-        let mut upkeep_at = Duration::ZERO;
+        let (mut upkeep_at, mut index_check_at) = (Duration::ZERO, Duration::ZERO);
         while !self.is_stopping() {
+            if pool.uptime() >= index_check_at {
+                self.shrink_index();
+                index_check_at = pool.uptime() + INDEX_CHECK_INTERVAL;
+            }
             if pool.uptime() >= upkeep_at
                 && let Err(error) = self.keep_up()
             {
@@ -51,34 +56,58 @@ impl Jobs {
         }
     }
 
+    fn shrink_index(&self) {
+        let store = &self.owners.store;
+        if store.loss().is_none()
+            && store.index_is_bloated()
+            && let Err(error) = store.renew_index()
+        {
+            log::warn!("the index has grown, and cannot be rebuilt: {error}");
+        }
+    }
+
     /// What cannot wait for a job: a broken index, damage that a read met, too many runs.
     pub(crate) fn keep_up(&self) -> Result<()> {
         let store = &self.owners.store;
-        if store.index_is_broken() && store.loss().is_none() {
-            store.rebuild_index()?;
-        }
+        let is_broken = store.index_is_broken() && store.loss().is_none();
+        let renewed = if is_broken {
+            store.renew_index()
+        } else {
+            Ok(())
+        };
         if !self.owners.content.can_change() {
-            return Ok(());
+            return renewed;
         }
         let step = Step::new(self, None, &self.is_stopping, u64::MAX);
         let healer = Healer::new(&step, Depth::Contents, Default::default());
         while !step.is_over()
-            && let Some(id) = self.owners.stripes.take_suspect()
+            && let Some(id) = self.owners.suspects.take_due()
         {
             healer.heal(id)?;
         }
-        store.merge_runs(u64::MAX)
+        renewed.and(store.merge_runs(u64::MAX))
+    }
+
+    /// Whether the job waits for disks, since it would leave stripes weaker than it found them.
+    pub(crate) fn lacks_disks(&self, kind: Kind) -> bool {
+        kind == Kind::Convert
+            && self
+                .owners
+                .ledger
+                .shards_without_disk()
+                .is_ok_and(|shards| shards > 0)
     }
 
     fn may_run(&self, kind: Kind, entry: &Entry) -> bool {
         entry.is_runnable
             && !entry.progress.is_paused
             && (kind == Kind::DryRun || self.owners.content.can_change())
+            && !self.lacks_disks(kind)
     }
 
-    pub(super) fn has_more_urgent_work(&self, kind: Kind) -> bool {
-        let has_suspects = self.owners.content.can_change() && self.owners.stripes.has_suspects();
-        has_suspects
+    pub(super) fn must_yield(&self, kind: Kind) -> bool {
+        (self.owners.content.can_change() && self.owners.suspects.has_due())
+            || self.lacks_disks(kind)
             || self
                 .entries
                 .lock()
@@ -104,7 +133,7 @@ impl Jobs {
                 ..progress.clone()
             };
             entry.lost.append(&mut lost);
-            self.save(kind, Some(&entry.progress));
+            let _ = self.save(kind, Some(&entry.progress));
         }
     }
 

@@ -5,9 +5,10 @@ use std::sync::Arc;
 
 use super::changes::{self, Change, Source, Stored};
 use crate::disk::envelope::Envelope;
-use crate::disk::{Drive, is_full};
+use crate::disk::{Disk, Lane, Pending, is_full};
 use crate::error::{Error, Result};
 use crate::pool::{DiskId, Pool, Run, State, on_each};
+use crate::space::{Amount, Ledger};
 
 pub(super) const FOLDER: &str = "checkpoint";
 const PART_BYTES: usize = 1 << 20;
@@ -28,23 +29,18 @@ fn envelope(run: u64, part: u32) -> Envelope {
 /// Up to `count` online, active disks, spread as evenly as possible over the domains.
 /// Those in `preferred` come first, and then the emptiest.
 pub(super) fn spread(
-    pool: &Pool,
+    ledger: &Ledger,
     state: &State,
     count: usize,
     preferred: &[DiskId],
 ) -> Vec<DiskId> {
-    let space = pool.space();
+    let space = ledger.free_bytes();
     let mut left: Vec<DiskId> = state
         .active()
         .map(|it| it.id)
         .filter(|id| space.contains_key(id))
         .collect();
-    left.sort_by_key(|id| {
-        (
-            !preferred.contains(id),
-            std::cmp::Reverse(space[id].free_bytes),
-        )
-    });
+    left.sort_by_key(|id| (!preferred.contains(id), std::cmp::Reverse(space[id])));
     let mut chosen: Vec<DiskId> = Vec::new();
     while chosen.len() < count {
         let neighbours = |id: DiskId| {
@@ -64,22 +60,31 @@ pub(super) fn spread(
 /// Makes one durable write on each of the disks. Any that fails it is faulted, unless it is
 /// merely full and `may_be_full`.
 pub(super) fn write_each(
-    pool: &Pool,
+    ledger: &Arc<Ledger>,
     disks: &[DiskId],
+    amount: Amount,
     may_be_full: bool,
-    write: impl Fn(&dyn crate::disk::Disk) -> std::io::Result<()> + Clone + Send + 'static,
+    write: impl Fn(&dyn Disk) -> std::io::Result<()> + Clone + Send + 'static,
 ) -> Result<()> {
-    let online = pool.online();
-    let drives: Vec<&Arc<Drive>> = disks.iter().filter_map(|id| online.get(id)).collect();
-    let outcomes = on_each(drives.iter().copied(), move |disk, _| write(disk));
-    let mut written = 0;
-    for (drive, outcome) in drives.iter().zip(outcomes) {
-        match outcome {
-            Ok(()) => written += 1,
-            Err(error) if may_be_full && is_full(&error) => {}
-            Err(error) => drive.write_failed(&error),
-        }
-    }
+    let start = |disk: &DiskId| {
+        let write = write.clone();
+        Some(
+            ledger
+                .claim_metadata(*disk, amount)?
+                .spend(Lane::Metadata, move |disk, drive| {
+                    write(disk).inspect_err(|error| {
+                        if !(may_be_full && is_full(error)) {
+                            drive.write_failed(error);
+                        }
+                    })
+                }),
+        )
+    };
+    let writes: Vec<Pending<()>> = disks.iter().filter_map(start).collect();
+    let written = writes
+        .into_iter()
+        .filter_map(|write| write.wait().ok())
+        .count();
     if written < disks.len().max(1) {
         return Err(Error::Failed(
             "a disk failed while metadata was written to it".to_owned(),
@@ -88,14 +93,25 @@ pub(super) fn write_each(
     Ok(())
 }
 
-pub(super) fn put_each(pool: &Pool, disks: &[DiskId], name: String, bytes: Vec<u8>) -> Result<()> {
+pub(super) fn put_each(
+    ledger: &Arc<Ledger>,
+    disks: &[DiskId],
+    name: String,
+    bytes: Vec<u8>,
+) -> Result<()> {
     let bytes = Arc::new(bytes);
-    write_each(pool, disks, false, move |disk| disk.put(&name, &bytes))
+    write_each(
+        ledger,
+        disks,
+        Amount::file(bytes.len() as u64),
+        false,
+        move |disk| disk.put(&name, &bytes),
+    )
 }
 
 /// Writes a new run to all of `disks`, or fails.
 pub(super) fn write(
-    pool: &Pool,
+    ledger: &Arc<Ledger>,
     disks: Vec<DiskId>,
     changes: impl Iterator<Item = Result<Change>>,
 ) -> Result<Run> {
@@ -116,7 +132,7 @@ pub(super) fn write(
         }
         let bytes = envelope(run.id, run.parts).seal(&part);
         run.bytes += bytes.len() as u64;
-        put_each(pool, &run.disks, part_name(run.id, run.parts), bytes)?;
+        put_each(ledger, &run.disks, part_name(run.id, run.parts), bytes)?;
         run.parts += 1;
     }
     Ok(run)
@@ -179,9 +195,15 @@ pub(super) fn bad_parts(pool: &Pool, run: &Run, disk: DiskId, read_all: bool) ->
     (0..run.parts).filter(|part| !is_sound(part)).collect()
 }
 
-pub(super) fn copy_part(pool: &Pool, run: &Run, part: u32, to: DiskId) -> Result<()> {
+pub(super) fn copy_part(
+    pool: &Pool,
+    ledger: &Arc<Ledger>,
+    run: &Run,
+    part: u32,
+    to: DiskId,
+) -> Result<()> {
     let bytes = envelope(run.id, part).seal(&read_part(pool, run, part)?);
-    put_each(pool, &[to], part_name(run.id, part), bytes)
+    put_each(ledger, &[to], part_name(run.id, part), bytes)
 }
 
 #[cfg(test)]

@@ -1,46 +1,78 @@
 //! Deletes the shard files that no record names.
 
-use super::{Store, Txn};
+use super::{Store, Txn, keys};
 use crate::error::Result;
-use crate::stripe::ShardFile;
+use crate::stripe::{Discarded, ShardFile};
 
-const DELETE_BATCH: usize = 1024;
+const DELETE_BATCH: usize = 256;
 /// The most orphans that one scan deletes. The next scan finds the rest.
 const MAX_ORPHANS: usize = 1 << 19;
+
+#[derive(Clone, Copy, PartialEq)]
+enum Fate {
+    Named,
+    Unneeded,
+    /// It is pinned, or only an index that has failed could say.
+    Undecided,
+}
 
 impl Store {
     /// A shard that is being written is pinned, and so is one whose record was dropped by a
     /// change that is not durable yet. Both are asked under the lock that such a change takes.
-    fn unneeded(&self, txn: &Txn, files: &[ShardFile]) -> Result<Vec<ShardFile>> {
-        let mut unneeded = Vec::new();
-        for &file in files {
-            let encoding = txn.stripe(file.stripe)?.and_then(|stripe| stripe.encoding);
-            if encoding.is_some_and(|encoding| file.is_named_by(&encoding)) {
-                continue;
+    fn fates(&self, files: &[ShardFile]) -> Result<Vec<Fate>> {
+        let trusts_index = !self.index_is_broken();
+        let fate = |txn: &Txn, file: &ShardFile| {
+            if !trusts_index && !txn.is_recent(&keys::stripe(file.stripe)) {
+                return Ok(Fate::Undecided);
             }
-            match self.garbage.is_pinned(&file) {
-                true => self.garbage.discard([file]),
-                false => unneeded.push(file),
-            }
-        }
-        Ok(unneeded)
+            Ok(
+                match txn.stripe(file.stripe)?.and_then(|stripe| stripe.encoding) {
+                    Some(encoding) if file.is_named_by(&encoding) => Fate::Named,
+                    _ if self.garbage.is_pinned(file) => Fate::Undecided,
+                    _ => Fate::Unneeded,
+                },
+            )
+        };
+        let fates = files.iter().map(|file| self.read(|txn| fate(txn, file)));
+        fates.collect()
     }
 
     /// Deletes the shards that commits have dropped, and those of writes that came to nothing.
     pub(crate) fn collect(&self) -> Result<()> {
-        loop {
-            self.check_begun()?;
-            if self.index().is_broken() {
-                return Ok(());
+        while self.collect_some()? {}
+        Ok(())
+    }
+
+    /// The same for a batch of them. Returns whether there may be more.
+    pub(crate) fn collect_some(&self) -> Result<bool> {
+        self.check_begun()?;
+        let _deleting = self.garbage.turn_to_delete();
+        // Those that cannot be decided would otherwise fill every batch.
+        let most = if self.index_is_broken() {
+            usize::MAX
+        } else {
+            DELETE_BATCH
+        };
+        let taken = self.garbage.take(most);
+        let fates = match self.fates(&taken.iter().map(|(file, _)| *file).collect::<Vec<_>>()) {
+            Ok(fates) => fates,
+            Err(error) => {
+                self.garbage.put_back(taken);
+                return Err(error);
             }
-            let _deleting = self.garbage.turn_to_delete();
-            let files = self.garbage.take(DELETE_BATCH);
-            if files.is_empty() {
-                return Ok(());
+        };
+        let (mut unneeded, mut undecided): (Vec<Discarded>, Vec<Discarded>) = Default::default();
+        for (file, fate) in taken.into_iter().zip(&fates) {
+            match fate {
+                Fate::Named => {}
+                Fate::Unneeded => unneeded.push(file),
+                Fate::Undecided => undecided.push(file),
             }
-            self.garbage
-                .delete(&self.read(|txn| self.unneeded(txn, &files))?);
         }
+        self.garbage.put_back(undecided);
+        self.garbage
+            .delete(&unneeded.iter().map(|(file, _)| *file).collect::<Vec<_>>());
+        Ok(fates.iter().any(|fate| *fate != Fate::Undecided))
     }
 
     /// Finds shards that a crash left behind, or that were dropped while their disk was away.
@@ -50,9 +82,12 @@ impl Store {
         let mut orphans = Vec::new();
         self.garbage.list_files(|mut files| {
             files.retain(|file| !self.garbage.is_pinned(file));
-            for batch in files.chunks(DELETE_BATCH) {
-                orphans.extend(self.read(|txn| self.unneeded(txn, batch))?);
-            }
+            let judged = files.iter().zip(self.fates(&files)?);
+            orphans.extend(
+                judged
+                    .filter(|(_, fate)| *fate == Fate::Unneeded)
+                    .map(|(file, _)| *file),
+            );
             orphans.truncate(MAX_ORPHANS);
             Ok(())
         })?;
@@ -62,7 +97,7 @@ impl Store {
         // They could be another owner's new shards.
         self.pool.check_sole_owner()?;
         self.verify_index()?;
-        self.garbage.discard(orphans);
+        self.garbage.discard(orphans, 0);
         self.collect()
     }
 }

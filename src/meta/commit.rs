@@ -3,13 +3,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::{Mutex, MutexGuard};
-
 use super::changes;
+use super::index::Reach;
 use super::log::Rotation;
-use super::{Backlog, Store, Txn};
+use super::{Backlog, Store, Txn, View};
 use crate::error::{Errno, Error, Result};
 use crate::stripe::Pinned;
+use crate::sync::{Mutex, MutexGuard};
 
 /// What a change costs in memory beyond its key and value.
 const CHANGE_OVERHEAD_BYTES: usize = 96;
@@ -47,7 +47,18 @@ impl Store {
         mut change: impl FnMut(&mut S, &mut Txn) -> Result<T>,
     ) -> Result<T> {
         self.check_begun()?;
-        let mut state = state.lock();
+        self.without_waiting(|reach| {
+            let state = &mut *state.lock();
+            self.transact(reach, urgency, |txn| change(state, txn))
+        })
+    }
+
+    fn transact<T>(
+        &self,
+        reach: &Reach,
+        urgency: Urgency,
+        change: impl FnOnce(&mut Txn) -> Result<T>,
+    ) -> Result<T> {
         let view = &mut *self.view.lock();
         if urgency == Urgency::None && view.backlog.bytes >= MAX_LAZY_BYTES {
             return Err(Errno::AGAIN.into());
@@ -56,8 +67,11 @@ impl Store {
             let problem = "the index cannot be written; make room on its drive";
             return Err(Error::NoSpace(problem.to_owned()));
         }
-        let mut txn = Txn::new(view);
-        let outcome = change(&mut state, &mut txn)?;
+        let mut txn = Txn::new(view, reach);
+        let outcome = change(&mut txn)?;
+        if reach.has_missed() {
+            return Err(Errno::AGAIN.into());
+        }
         txn.settle_stripes();
         let Txn {
             changes, stripes, ..
@@ -81,8 +95,12 @@ impl Store {
                 .for_each(|stripe| view.tally.remove(&state, stripe));
             now.iter().for_each(|stripe| view.tally.add(&state, stripe));
         }
-        self.garbage
-            .discard(retired.iter().flat_map(|old| old.files()));
+        retired
+            .iter()
+            .for_each(|old| self.garbage.discard(old.files(), old.file_bytes()));
+        if !stripes.is_empty() {
+            self.ledger.note_usage(view.tally.usage);
+        }
         view.backlog.freed_bytes += retired.iter().map(|old| u64::from(old.bytes)).sum::<u64>();
         view.retired.extend(retired);
         if urgency == Urgency::Commit && !changes.is_empty() {
@@ -104,6 +122,10 @@ impl Store {
     /// Makes every change so far durable. `until_frozen` is dropped as soon as it is settled
     /// which changes those are. After a failure they are still there for the next attempt.
     pub(crate) fn commit(&self, until_frozen: impl Sized) -> Result<()> {
+        let is_far_ahead = |view: &View| view.is_renewing && view.unapplied.len() > MAX_UNAPPLIED;
+        if is_far_ahead(&self.view.lock()) {
+            drop(self.log.runs_in_use.lock());
+        }
         let committing = self.committing.lock();
         let mut view = self.view.lock();
         if view.backlog.times.is_none() {
@@ -118,6 +140,7 @@ impl Store {
         let logged = self.check_whole().and_then(|()| self.log.append(&changes));
         let mut view = self.view.lock();
         view.committing = Arc::default();
+        view.commit_failure = logged.as_ref().err().map(Error::to_string);
         let position = match logged {
             Ok(position) => position,
             Err(error) => {
@@ -164,8 +187,9 @@ impl Store {
             view.unapplied.clone(),
             view.committed_sequence,
         );
+        let is_renewing = view.is_renewing;
         drop(view);
-        if unapplied.is_empty() || index.is_broken() {
+        if unapplied.is_empty() || is_renewing || index.is_broken() {
             return;
         }
         match index

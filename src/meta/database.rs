@@ -11,7 +11,7 @@ use parking_lot::RwLock;
 use crate::error::{Errno, Error, Result};
 use crate::text;
 
-const CACHE_BYTES: u64 = 24 << 20;
+const CACHE_BYTES: u64 = 12 << 20;
 const LOCK_ATTEMPTS: usize = 50;
 
 pub(super) type Stored = sled::IVec;
@@ -100,6 +100,14 @@ impl Database {
             None => database.remove(key),
         };
         self.call(set).map(drop)
+    }
+
+    pub(super) fn stored_bytes(&self) -> u64 {
+        let database = self.database.read();
+        database
+            .as_ref()
+            .and_then(|it| it.size_on_disk().ok())
+            .unwrap_or(0)
     }
 
     pub(super) fn flush(&self) -> Result<()> {

@@ -7,6 +7,8 @@ use serde_bytes::ByteBuf;
 use super::records::{Entry, Extent, Ino, Inode, Stripe, Time};
 use crate::stripe::StripeId;
 
+const INLINE_TABLE: u8 = 8;
+
 /// The key of a record of type `T`.
 pub(crate) struct Key<T> {
     pub(super) bytes: Vec<u8>,
@@ -75,7 +77,12 @@ pub(crate) fn stripe(id: StripeId) -> Key<Stripe> {
 
 /// The bytes of a stripe that has no encoding.
 pub(crate) fn inline_data(id: StripeId) -> Key<ByteBuf> {
-    key(8, None, &id.0.to_be_bytes())
+    key(INLINE_TABLE, None, &id.0.to_be_bytes())
+}
+
+/// File data is kept in memory, since sled leaks the room of large values. It is a few MiB at most.
+pub(super) fn is_resident(key: &[u8]) -> bool {
+    key.first() == Some(&INLINE_TABLE)
 }
 
 /// A job's saved position. The record's type belongs to the jobs.

@@ -7,16 +7,16 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use parking_lot::{Mutex, MutexGuard};
-
 use super::changes::{self, Change, Changes};
 use super::{checkpoint, journal};
 use crate::error::{Error, Result};
 use crate::pool::{Pool, Position, Quorum, Run, State, on_each};
-use crate::space::JOURNAL_BYTES;
+use crate::space::{Amount, JOURNAL_BYTES, Ledger};
+use crate::sync::{Mutex, MutexGuard};
 
 pub(super) struct Log {
     pool: Arc<Pool>,
+    ledger: Arc<Ledger>,
     tail: Mutex<Tail>,
     /// Held while runs are read, copied or merged, so that none is deleted meanwhile.
     pub runs_in_use: Mutex<()>,
@@ -35,10 +35,15 @@ pub(super) struct Snapshot<'a> {
     pool: &'a Pool,
     state: Arc<State>,
     pub recent: Changes,
+    pub sequence: u64,
     _runs_in_use: &'a MutexGuard<'a, ()>,
 }
 
 impl Snapshot<'_> {
+    pub(super) fn checkpoint_bytes(&self) -> u64 {
+        self.state.runs.iter().map(|run| run.bytes).sum()
+    }
+
     /// In key order, with an error in place of each part of the checkpoint that is lost.
     pub(super) fn records(&self) -> impl Iterator<Item = Result<Change>> {
         let runs = self
@@ -74,7 +79,7 @@ impl Rotation<'_> {
 
 impl Log {
     /// Reads the journal. Also says what acknowledged metadata is out of reach, if any is.
-    pub(super) fn recover(pool: Arc<Pool>) -> (Log, Option<String>) {
+    pub(super) fn recover(pool: Arc<Pool>, ledger: Arc<Ledger>) -> (Log, Option<String>) {
         let state = pool.state();
         let copies: Vec<Vec<u8>> = read_journals(&pool, &state)
             .into_iter()
@@ -95,6 +100,7 @@ impl Log {
         (
             Log {
                 pool,
+                ledger,
                 tail: Mutex::new(tail),
                 runs_in_use: Mutex::default(),
             },
@@ -113,6 +119,7 @@ impl Log {
             pool: &self.pool,
             state,
             recent,
+            sequence: tail.position.sequence,
             _runs_in_use: runs_in_use,
         }
     }
@@ -127,6 +134,10 @@ impl Log {
         if let Some(offset) = tail.open_bytes.take().filter(has_room)
             && self.pool.has_majority()
         {
+            let amount = Amount {
+                bytes: frame.len() as u64,
+                files: 0,
+            };
             let (name, end, frame) = (
                 journal::name(state.epoch),
                 offset + frame.len(),
@@ -134,7 +145,7 @@ impl Log {
             );
             let append =
                 move |disk: &dyn crate::disk::Disk| disk.append(&name, offset as u64, &frame);
-            if checkpoint::write_each(&self.pool, &state.journal, true, append).is_ok() {
+            if checkpoint::write_each(&self.ledger, &state.journal, amount, true, append).is_ok() {
                 tail.changes.extend(
                     changes
                         .iter()
@@ -159,9 +170,13 @@ impl Log {
         let runs_in_use = self.runs_in_use.lock();
         let mut next = State::clone(&self.pool.state());
         (rotation.edit)(&mut next);
-        let disks = checkpoint::spread(&self.pool, &next, next.tolerance + 2, &[]);
+        let disks = checkpoint::spread(&self.ledger, &next, next.tolerance + 2, &[]);
         let snapshot = self.snapshot(&runs_in_use);
-        let run = checkpoint::write(&self.pool, disks, snapshot.records().filter(Result::is_ok))?;
+        let run = checkpoint::write(
+            &self.ledger,
+            disks,
+            snapshot.records().filter(Result::is_ok),
+        )?;
         let edit = |state: &mut State| {
             (rotation.edit)(state);
             state.runs = vec![run.clone()];
@@ -204,8 +219,8 @@ impl Log {
                     changes::source(&tail.changes, &[]),
                 ]);
                 checkpoint::write(
-                    pool,
-                    checkpoint::spread(pool, &next, next.tolerance + 2, &[]),
+                    &self.ledger,
+                    checkpoint::spread(&self.ledger, &next, next.tolerance + 2, &[]),
                     all,
                 )
             })?;
@@ -214,8 +229,8 @@ impl Log {
         next.journal = match rotation.opens_journal {
             false => Vec::new(),
             true => retry_on_others(pool, || {
-                let disks = checkpoint::spread(pool, &next, next.tolerance + 1, &[]);
-                checkpoint::put_each(pool, &disks, journal::name(epoch), header.clone())
+                let disks = checkpoint::spread(&self.ledger, &next, next.tolerance + 1, &[]);
+                checkpoint::put_each(&self.ledger, &disks, journal::name(epoch), header.clone())
                     .map(|()| disks)
             })?,
         };

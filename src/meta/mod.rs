@@ -4,6 +4,7 @@
 //! Locks are taken in this order: those of `content`, the turn to delete, `Log::runs_in_use`,
 //! `Store::committing`, the log's tail, `Store::view`, and then the pool's.
 
+mod cache;
 mod changes;
 mod checkpoint;
 mod collect;
@@ -16,6 +17,7 @@ mod log;
 mod page;
 mod records;
 mod recovery;
+mod renewal;
 mod tally;
 mod txn;
 mod upkeep;
@@ -25,25 +27,28 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use parking_lot::Mutex;
-
 use self::log::{Log, Rotation};
 use crate::error::{Error, Result};
 use crate::pool::{Pool, Quorum, State};
+use crate::space::{Ledger, Usage};
 use crate::stripe::{Garbage, Pinned, StripeId};
+use crate::sync::Mutex;
 use changes::Changes;
 pub(crate) use commit::Urgency;
 pub(crate) use database::panic_is_contained;
-use index::Index;
+use index::{Index, Reach};
 pub(crate) use records::*;
-pub(crate) use tally::{Tally, Usage};
+pub(crate) use tally::Tally;
 pub(crate) use txn::Txn;
 
 /// Records that are read under one hold of the lock during a long scan.
 const SCAN_BATCH: usize = 256;
+/// A transaction that misses this often is so large that it reads the drive under the lock.
+const MAX_MISSES: usize = 16;
 
 pub(crate) struct Store {
     pool: Arc<Pool>,
+    ledger: Arc<Ledger>,
     garbage: Arc<Garbage>,
     log: Log,
     folder: PathBuf,
@@ -71,7 +76,11 @@ struct View {
     retired: Vec<Pinned>,
     tally: Tally,
     /// Keys that commits have changed while the index is being verified.
-    touched: Option<upkeep::KeyFilter>,
+    touched: Option<renewal::KeyFilter>,
+    /// While a new index is being built, nothing is applied.
+    is_renewing: bool,
+    /// Why the last commit failed, unless one has succeeded since.
+    commit_failure: Option<String>,
 }
 
 impl View {
@@ -92,8 +101,13 @@ pub(crate) struct Backlog {
 
 impl Store {
     /// Recovers the records, changing nothing on the pool's disks.
-    pub(crate) fn open(pool: Arc<Pool>, garbage: Arc<Garbage>, folder: &Path) -> Result<Store> {
-        let (log, loss) = Log::recover(pool.clone());
+    pub(crate) fn open(
+        pool: Arc<Pool>,
+        ledger: Arc<Ledger>,
+        garbage: Arc<Garbage>,
+        folder: &Path,
+    ) -> Result<Store> {
+        let (log, loss) = Log::recover(pool.clone(), ledger.clone());
         let (index, loss) = recovery::open_index(folder, &log, loss)?;
         let view = View {
             open: Changes::new(),
@@ -106,9 +120,12 @@ impl Store {
             retired: Vec::new(),
             tally: Tally::default(),
             touched: None,
+            is_renewing: false,
+            commit_failure: None,
         };
         let store = Store {
             pool,
+            ledger,
             garbage,
             log,
             folder: folder.to_owned(),
@@ -168,7 +185,7 @@ impl Store {
         if self.has_begun() || self.pool.returns() == 0 {
             return Ok(());
         }
-        let (again, loss) = Log::recover(self.pool.clone());
+        let (again, loss) = Log::recover(self.pool.clone(), self.ledger.clone());
         if self.loss().or(loss).is_none() && again.position() == self.log.position() {
             return Ok(());
         }
@@ -211,7 +228,24 @@ impl Store {
         state: &Mutex<S>,
         mut look: impl FnMut(&mut S, &Txn) -> Result<T>,
     ) -> Result<T> {
-        look(&mut state.lock(), &Txn::new(&self.view.lock()))
+        self.without_waiting(|reach| look(&mut state.lock(), &Txn::new(&self.view.lock(), reach)))
+    }
+
+    /// Runs `attempt` until it misses no page, reading those from the drive while it holds no lock.
+    fn without_waiting<T>(&self, mut attempt: impl FnMut(&Reach) -> Result<T>) -> Result<T> {
+        for misses in 0..MAX_MISSES {
+            let reach = Reach::default();
+            let outcome = attempt(&reach);
+            match reach.missed.take() {
+                Some(miss) => self.index().load(miss, 1 << (2 * misses).min(6))?,
+                None => return outcome,
+            }
+        }
+        attempt(&Reach::drive())
+    }
+
+    pub(crate) fn commit_failure(&self) -> Option<String> {
+        self.view.lock().commit_failure.clone()
     }
 
     pub(crate) fn backlog(&self) -> Backlog {
@@ -279,9 +313,10 @@ impl Store {
     fn recount(&self) -> Result<()> {
         let (state, mut view) = (self.pool.state(), self.view.lock());
         let mut tally = Tally::default();
-        for record in Txn::new(&view).scan(keys::stripe(StripeId(0))) {
+        for record in Txn::new(&view, &Reach::drive()).scan(keys::stripe(StripeId(0))) {
             tally.add(&state, &record?.1);
         }
+        self.ledger.note_usage(tally.usage);
         view.tally = tally;
         Ok(())
     }

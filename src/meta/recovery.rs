@@ -9,6 +9,7 @@ use std::path::Path;
 
 use super::changes::Change;
 use super::index::Index;
+use super::keys;
 use super::log::{Log, Snapshot};
 
 use crate::error::{Context, Error, Result};
@@ -63,13 +64,18 @@ pub(super) fn open_index(
         ))
     });
 
-    let sound = old.filter(|index| loss.is_none() && catch_up(index, &truth));
+    let is_bloated = old
+        .as_ref()
+        .is_some_and(|it| it.is_bloated(truth.checkpoint_bytes()));
+    let sound = old.filter(|index| loss.is_none() && !is_bloated && catch_up(index, &truth));
     let _ = fs::remove_file(folder.join(OPENING));
     if let Some(index) = sound {
         return Ok((index, None));
     }
     if loss.is_none() {
-        if place.is_some() {
+        if is_bloated {
+            log::info!("the index has grown large; rebuilding it");
+        } else if place.is_some() {
             log::warn!("the index does not match the disks; rebuilding it");
         }
         match rebuild(folder, place.as_deref(), &truth) {
@@ -89,17 +95,21 @@ pub(super) fn open_index(
 
 /// After a crash the index usually lacks only the last few transactions.
 fn catch_up(index: &Index, truth: &Snapshot) -> bool {
-    index.apply(&truth.recent).is_ok() && matches(index, truth, |_| false).unwrap_or(false)
+    let records = truth
+        .records()
+        .inspect(|record| record.iter().for_each(|it| index.keep_if_resident(it)));
+    index.apply(&truth.recent).is_ok() && matches(index, records, |_| false).unwrap_or(false)
 }
 
 /// Compares the index with the log in key order, except for keys that have changed meanwhile.
 pub(super) fn matches(
     index: &Index,
-    truth: &Snapshot,
+    records: impl Iterator<Item = Result<Change>>,
     has_changed: impl Fn(&[u8]) -> bool,
 ) -> Result<bool> {
     let mut held = index.all();
-    let mut records = truth.records();
+    let mut records =
+        records.filter(|record| !matches!(record, Ok((key, _)) if keys::is_resident(key)));
     let (mut expected, mut found) = (records.next().transpose()?, held.next());
     loop {
         let Ok(ours) = found.as_ref().map(Result::as_ref).transpose() else {
@@ -126,7 +136,12 @@ pub(super) fn matches(
 pub(super) fn rebuild(folder: &Path, old: Option<&Path>, truth: &Snapshot) -> Result<Index> {
     let is_first_taken = old.is_some_and(|old| old.ends_with(PLACES[0]));
     let place = folder.join(PLACES[usize::from(is_first_taken)]);
-    build(&place, truth.records()).inspect_err(|_| drop(fs::remove_dir_all(&place)))
+    let built = build(&place, truth.records());
+    // After a crash the last transaction may be on only some of the journal's disks.
+    let acknowledged = truth.sequence.saturating_sub(1);
+    built
+        .and_then(|index| index.acknowledge(acknowledged).map(|()| index))
+        .inspect_err(|_| drop(fs::remove_dir_all(&place)))
 }
 
 fn build(place: &Path, records: impl Iterator<Item = Result<Change>>) -> Result<Index> {

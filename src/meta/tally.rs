@@ -4,20 +4,10 @@ use std::collections::BTreeMap;
 
 use super::records::Stripe;
 use crate::pool::{DiskId, State};
-use crate::space::Layout;
+use crate::space::{Layout, Usage};
 
 /// Roughly what the records of inline data cost beyond the data.
 const INLINE_RECORD_BYTES: u64 = 128;
-
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Usage {
-    /// Bytes that files refer to.
-    pub live_bytes: u64,
-    /// Bytes in stripes that nothing refers to any more.
-    pub dead_bytes: u64,
-    /// Bytes that are held in records, and not yet in shards.
-    pub inline_bytes: u64,
-}
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Tally {
@@ -29,6 +19,8 @@ pub(crate) struct Tally {
     pub bad_blocks: u64,
     /// The bytes of shards on each disk that has any.
     pub disks: BTreeMap<DiskId, u64>,
+    /// How many shards those are.
+    pub files: BTreeMap<DiskId, u64>,
     /// The bytes of stripes, by code and by the most shards that they have in one domain.
     pub codes: BTreeMap<(String, usize), u64>,
 }
@@ -64,6 +56,7 @@ impl Tally {
         );
         for disk in encoding.disks() {
             change(self.disks.entry(disk).or_default(), encoding.file_bytes());
+            change(self.files.entry(disk).or_default(), 1);
         }
         let kind = (
             encoding.code.clone(),
@@ -71,6 +64,7 @@ impl Tally {
         );
         change(self.codes.entry(kind).or_default(), encoding.bytes.into());
         self.disks.retain(|_, bytes| *bytes > 0);
+        self.files.retain(|_, count| *count > 0);
         self.codes.retain(|_, bytes| *bytes > 0);
     }
 }

@@ -1,4 +1,7 @@
 //! A transaction: typed reads and writes over the records, applied all together or not at all.
+//!
+//! One that needs a page from the drive fails, and is run again once that is in memory. So it
+//! must pass errors on, and touch nothing outside itself before its last look-up.
 
 use std::collections::BTreeMap;
 
@@ -7,6 +10,7 @@ use serde::de::DeserializeOwned;
 
 use super::View;
 use super::changes::{self, Changes};
+use super::index::Reach;
 use super::keys::{self, Key};
 use super::records::Stripe;
 use crate::error::{Result, fail};
@@ -21,15 +25,17 @@ pub(super) fn encode(record: &impl Serialize) -> Vec<u8> {
 
 pub(crate) struct Txn<'a> {
     view: &'a View,
+    reach: &'a Reach,
     pub(super) changes: Changes,
     /// Each stripe record that was changed: as it was, and as it is.
     pub(super) stripes: BTreeMap<StripeId, (Option<Stripe>, Option<Stripe>)>,
 }
 
 impl<'a> Txn<'a> {
-    pub(super) fn new(view: &'a View) -> Txn<'a> {
+    pub(super) fn new(view: &'a View, reach: &'a Reach) -> Txn<'a> {
         Txn {
             view,
+            reach,
             changes: Changes::new(),
             stripes: BTreeMap::new(),
         }
@@ -60,9 +66,16 @@ impl<'a> Txn<'a> {
             None => self
                 .view
                 .index
-                .get(&key.bytes, |value| self.decode(value))?
+                .get(&key.bytes, self.reach, |value| self.decode(value))?
                 .transpose(),
         }
+    }
+
+    /// Whether the record is known without the index, having changed lately.
+    pub(super) fn is_recent<T>(&self, key: &Key<T>) -> bool {
+        self.layers()
+            .iter()
+            .any(|layer| layer.contains_key(&key.bytes))
     }
 
     /// The records of the key's group from the key on, each with the rest of its own key.
@@ -75,7 +88,7 @@ impl<'a> Txn<'a> {
             .map(|layer| changes::source(layer, &from.bytes));
         let sources = layers
             .into_iter()
-            .chain([self.view.index.scan(&from.bytes)])
+            .chain([self.view.index.scan(&from.bytes, self.reach)])
             .collect();
         let group = from.group;
         let in_group = changes::merge(sources).take_while(

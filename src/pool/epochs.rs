@@ -80,8 +80,8 @@ impl Pool {
         let previous = self.state();
         next.enter(epoch);
         for member in &mut next.members {
+            member.errors = self.errors_of(member);
             if let Some(drive) = self.drive(member.id) {
-                member.errors = drive.errors();
                 member.last_path = drive.path().to_string_lossy().into_owned();
             }
         }
@@ -102,6 +102,7 @@ impl Pool {
             Arc::make_mut(&mut self.state.write()).history.push(epoch);
         })?;
         progress.settled = epoch;
+        self.settled.store(epoch.number, Ordering::Release);
         *self.state.write() = Arc::new(next);
         self.release_former_members(&previous);
         Ok(())
@@ -132,7 +133,13 @@ impl Pool {
                 .ok()
                 .map(|()| id)
         });
-        done.collect()
+        let done: BTreeSet<DiskId> = done.collect();
+        for slot in self.slots.write().iter_mut() {
+            if slot.holds.as_ref().is_ok_and(|id| done.contains(id)) {
+                slot.epoch = state.epoch.number;
+            }
+        }
+        done
     }
 }
 

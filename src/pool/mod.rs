@@ -13,13 +13,13 @@ use std::collections::{BTreeMap, HashMap};
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
 use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::{Mutex, RwLock};
 
 use crate::code::Codec;
-use crate::disk::{Drive, Host, Lane, Pending, Space};
+use crate::disk::{Drive, ErrorCounts, Host, Lane, Pending};
 use crate::error::{Error, Result, fail};
 use crate::text;
 pub(crate) use create::{MAX_DISKS, NewDisk, create, default_code, import};
@@ -47,6 +47,10 @@ pub(crate) struct Pool {
     epochs: Mutex<epochs::Progress>,
     /// Held while paths are probed or adopted.
     probing: Mutex<()>,
+    /// The number of the last epoch that has settled.
+    settled: AtomicU32,
+    /// What is known of disks' errors beyond the state and the drives that are there.
+    past_errors: Mutex<BTreeMap<DiskId, ErrorCounts>>,
     is_superseded: AtomicBool,
     returns: Arc<AtomicU64>,
 }
@@ -55,9 +59,17 @@ impl Pool {
     /// Finds and locks the pool's disks, waiting up to `patience` for any that are late.
     /// Changes nothing on them.
     pub(crate) fn open(host: Arc<dyn Host>, file: &PoolFile, patience: Duration) -> Result<Pool> {
-        let started = host.uptime();
+        let (started, mut file) = (host.uptime(), file.clone());
         loop {
-            let attempt = Pool::try_open(&host, file);
+            let attempt = Pool::try_open(&host, &file);
+            // Whoever held the lock until now may have added a disk.
+            if let Ok(now) = PoolFile::load(&file.path)
+                && now.id == file.id
+                && now.disks != file.disks
+            {
+                file.disks = now.disks;
+                continue;
+            }
             let waited = host.uptime() - started;
             match attempt {
                 Ok(Ok(pool)) if pool.missing() == 0 || waited >= patience => return Ok(pool),
@@ -136,6 +148,8 @@ impl Pool {
             state: RwLock::new(Arc::new(winner.state)),
             probing: Mutex::default(),
             codecs: Mutex::default(),
+            settled: AtomicU32::new(winner.settled.number),
+            past_errors: Mutex::default(),
             is_superseded: AtomicBool::new(false),
             returns: Arc::default(),
         }))
@@ -247,35 +261,6 @@ impl Pool {
             "{missing} of {} missing, and {limit}; bring them back or use `regenfs disk replace`",
             text::count(disks, "disk")
         )))
-    }
-
-    /// Each online disk's space as last measured. Disks on one device get equal shares of it.
-    pub(crate) fn space(&self) -> BTreeMap<DiskId, Space> {
-        let samples: Vec<_> = self
-            .online()
-            .iter()
-            .map(|(id, it)| (*id, it.space()))
-            .collect();
-        let share = |own: Space| {
-            let sharing = || {
-                samples
-                    .iter()
-                    .map(|it| it.1)
-                    .filter(|it| it.0.device == own.device)
-            };
-            let latest = sharing()
-                .max_by_key(|(_, read_at)| *read_at)
-                .map_or(own, |it| it.0);
-            let shares = sharing().count() as u64;
-            Space {
-                free_bytes: latest.free_bytes / shares,
-                ..own
-            }
-        };
-        samples
-            .iter()
-            .map(|(id, (space, _))| (*id, share(*space)))
-            .collect()
     }
 
     /// Call it last. A process cannot end while a thread hangs in a disk, so it would keep the locks.

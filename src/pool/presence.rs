@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::election::{self, Finding};
 use super::label::{DiskId, Label, Member, State};
 use super::{Pool, create};
-use crate::disk::{Drive, ErrorCounts, LABEL, Lane, Pending};
+use crate::disk::{Drive, ErrorCounts, LABEL, Lane, Pending, Space, TRIAL};
 use crate::error::{Context, Result, fail};
 use crate::text;
 
@@ -20,19 +20,20 @@ const MAX_RETRY_DOUBLINGS: u32 = 10;
 /// A probe does not wait for a slow disk: the next one will look again.
 const PROBE_PATIENCE: Duration = Duration::from_millis(500);
 
-const TRIAL: &str = "trial";
-
 /// One path of the pool file.
 pub(super) struct Slot {
     pub drive: Arc<Drive>,
     /// The member at this path, or why there is none.
     pub holds: Result<DiskId, String>,
+    /// The number of the epoch whose state its label holds.
+    pub epoch: u32,
     retries: u32,
     retry_at: Option<Duration>,
 }
 
 impl Slot {
     pub(super) fn new(drive: Arc<Drive>, finding: Finding, state: &State) -> Slot {
+        let epoch = finding.as_ref().map_or(0, |label| label.state.epoch.number);
         let holds = finding.map(|label| label.disk);
         if let Some(member) = holds.as_ref().ok().and_then(|id| state.member(*id)) {
             drive.count(|errors| *errors = member.errors);
@@ -40,6 +41,7 @@ impl Slot {
         Slot {
             drive,
             holds,
+            epoch,
             retries: 0,
             retry_at: None,
         }
@@ -90,7 +92,7 @@ impl Pool {
                     (
                         last_path,
                         DiskState::Missing,
-                        member.errors,
+                        self.errors_of(member),
                         refusal.map(|it| it.1.clone()),
                     )
                 }
@@ -104,6 +106,35 @@ impl Pool {
             }
         };
         self.state().members.iter().map(describe).collect()
+    }
+
+    pub(super) fn errors_of(&self, member: &Member) -> ErrorCounts {
+        let past = self.past_errors.lock().get(&member.id).copied();
+        let present = self.drive(member.id).map(|drive| drive.errors());
+        past.into_iter()
+            .chain(present)
+            .fold(member.errors, ErrorCounts::or_more)
+    }
+
+    /// Keeps counts that are in no label yet, whether or not their disk is there.
+    pub(crate) fn remember_errors(&self, id: DiskId, counts: ErrorCounts) {
+        let counts = *self
+            .past_errors
+            .lock()
+            .entry(id)
+            .and_modify(|it| *it = it.or_more(counts))
+            .or_insert(counts);
+        self.drive(id)
+            .inspect(|drive| drive.count(|errors| *errors = errors.or_more(counts)));
+    }
+
+    /// The online disks whose labels lead to all that was committed.
+    pub(crate) fn up_to_date(&self) -> Vec<DiskId> {
+        let (slots, settled) = (self.slots.read(), self.settled.load(Ordering::Acquire));
+        let current = slots
+            .iter()
+            .filter(|slot| slot.epoch >= settled && !slot.drive.is_faulted());
+        current.filter_map(|slot| slot.holds.clone().ok()).collect()
     }
 
     /// The paths that hold no member, each with the reason.
@@ -156,6 +187,7 @@ impl Pool {
                     .err()
                     .unwrap_or_else(|| "another disk is there".to_owned());
                 log::warn!("disk {id} has left {path}: {reason}");
+                self.remember_errors(id, drive.errors());
                 self.slots.write()[at].holds = Err(reason);
             }
             (Err(_), finding) => {
@@ -164,6 +196,7 @@ impl Pool {
                 let holds = slot.holds.clone();
                 self.slots.write()[at] = slot;
                 if let Ok(id) = holds {
+                    self.remember_errors(id, ErrorCounts::default());
                     log::info!("disk {id} is back at {path}");
                     self.returns.fetch_add(1, Ordering::Release);
                 }
@@ -268,6 +301,17 @@ impl Pool {
         paths
             .iter()
             .try_for_each(|path| create::check_unused(&self.new_drive(path), is_stray))
+    }
+
+    /// What a directory that passed [`Pool::check_unused`] has free, though it may not exist yet.
+    pub(crate) fn measure_unused(&self, path: &Path) -> Result<Space> {
+        let measure = |path: &Path| {
+            self.new_drive(path)
+                .submit(Lane::Metadata, |disk, _| disk.space())
+                .wait()
+        };
+        let space = measure(path).or_else(|error| path.parent().map_or(Err(error), measure));
+        space.context(|| format!("cannot use {}", text::path(path)))
     }
 
     /// Labels and locks a directory that passed [`Pool::check_unused`]. It is a member once a

@@ -12,9 +12,20 @@ use parking_lot::Mutex;
 
 use super::medium::{Medium, Node};
 use crate::disk::durable::{Durable, Files};
-use crate::disk::{Disk, Host, LABEL, SHARDS, Space};
+use crate::disk::{Disk, Host, LABEL, SHARDS, Space, is_full};
+use crate::space::Amount;
 
-const DISK_BYTES: u64 = 256 << 20;
+pub const AMPLE: Amount = Amount {
+    bytes: 256 << 20,
+    files: 1 << 20,
+};
+/// What a drive gives back, once, when metadata finds it full.
+const BALLAST_BYTES: u64 = 12 << 20;
+/// What no shard may take of a drive, or the next commit could find no room.
+pub const METADATA_ROOM: Amount = Amount {
+    bytes: (16 << 20) - (64 << 10),
+    files: 20,
+};
 
 thread_local! {
     /// Called before a shard is read, so that a user can act in the middle of a job's step.
@@ -29,12 +40,27 @@ pub enum Fault {
     MisdirectedWrites,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Bay {
     pub medium: Medium,
     pub is_away: bool,
     /// Strikes one in this many of the calls that it can.
     pub fault: Option<(Fault, u32)>,
+    /// What others leave of the drive for the pool.
+    pub size: Amount,
+    pub has_spent_ballast: bool,
+    /// The size has changed since the pool last asked for it.
+    pub is_unmeasured: bool,
+}
+
+impl Bay {
+    pub fn free(&self) -> Amount {
+        self.size.less(self.medium.used())
+    }
+
+    pub fn resize(&mut self, size: Amount) {
+        (self.size, self.is_unmeasured) = (size, true);
+    }
 }
 
 pub struct Hardware {
@@ -45,13 +71,17 @@ pub struct Hardware {
     pub is_dead: bool,
     pub calls: u64,
     pub random: Rng,
+    /// The size of the next drive.
+    pub new_size: Amount,
+    /// What every shard must leave free.
+    pub floor: Amount,
 }
 
 #[derive(Clone)]
 pub struct Machine(pub Arc<Mutex<Hardware>>);
 
 impl Machine {
-    pub fn new(random: Rng) -> Machine {
+    pub fn new(random: Rng, new_size: Amount) -> Machine {
         let hardware = Hardware {
             bays: BTreeMap::new(),
             uptime: Duration::ZERO,
@@ -59,6 +89,8 @@ impl Machine {
             is_dead: false,
             calls: 0,
             random,
+            new_size,
+            floor: METADATA_ROOM,
         };
         Machine(Arc::new(Mutex::new(hardware)))
     }
@@ -85,7 +117,11 @@ impl Host for Machine {
 
     fn disk(&self, path: &Path) -> Arc<dyn Disk> {
         let mut hardware = self.0.lock();
-        hardware.bays.entry(path.to_owned()).or_default();
+        let size = hardware.new_size;
+        hardware.bays.entry(path.to_owned()).or_insert_with(|| Bay {
+            size,
+            ..Bay::default()
+        });
         let device = hardware
             .bays
             .keys()
@@ -125,6 +161,7 @@ impl SimulatedDisk {
             is_dead,
             calls,
             random,
+            ..
         } = &mut *self.machine.0.lock();
         (*calls, *uptime) = (*calls + 1, *uptime + Duration::from_micros(200));
         if let Some(left) = dies_in.as_mut().filter(|_| changes) {
@@ -143,6 +180,21 @@ impl SimulatedDisk {
             return Err(ErrorKind::NotFound.into());
         }
         call(&mut bay.medium, fault, random)
+    }
+
+    fn bay<T>(&self, change: impl FnOnce(&mut Bay) -> T) -> T {
+        change(self.machine.0.lock().bays.get_mut(&self.path).unwrap())
+    }
+
+    /// Only a writer that the ledger did not hold back can fail this.
+    fn check_floor(&self) {
+        let floor = self.machine.0.lock().floor;
+        let (free, is_unmeasured) = self.bay(|bay| (bay.free(), bay.is_unmeasured));
+        assert!(
+            is_unmeasured || floor.less(free) == Amount::default(),
+            "a shard has left {free:?} of {}, and others count on {floor:?}",
+            self.path.display()
+        );
     }
 }
 
@@ -174,8 +226,14 @@ impl Files for SimulatedDisk {
     }
 
     fn create(&self, name: &str) -> io::Result<usize> {
+        let is_full = self.bay(|bay| bay.free().files == 0);
         self.call(true, |medium, fault, _| {
-            unless(fault, Fault::Full, libc::ENOSPC).map(|()| medium.create(name))
+            unless(
+                is_full.then_some(Fault::Full).or(fault),
+                Fault::Full,
+                libc::ENOSPC,
+            )
+            .map(|()| medium.create(name))
         })
     }
 
@@ -188,10 +246,11 @@ impl Files for SimulatedDisk {
     }
 
     fn write(&self, file: &mut usize, bytes: &[u8]) -> io::Result<()> {
-        let mut bytes = bytes.to_vec();
+        let (mut bytes, room) = (bytes.to_vec(), self.bay(|bay| bay.free().bytes as usize));
         self.call(true, |medium, fault, random| {
+            let fault = (bytes.len() > room).then_some(Fault::Full).or(fault);
             match fault {
-                Some(Fault::Full) => bytes.truncate(random.usize(..=bytes.len())),
+                Some(Fault::Full) => bytes.truncate(random.usize(..=bytes.len()).min(room)),
                 Some(Fault::MisdirectedWrites) => {
                     medium.scribble(random, &bytes, Some(0));
                     bytes.fill(0);
@@ -233,7 +292,18 @@ impl Disk for SimulatedDisk {
 
     fn put(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
         self.size(LABEL)?;
-        self.durable.put(self, name, bytes).map(drop)
+        let put = || self.durable.put(self, name, bytes).map(drop);
+        let spend_ballast = |bay: &mut Bay| {
+            let is_needed = !bay.has_spent_ballast && bay.free().bytes < bytes.len() as u64;
+            bay.size.bytes += if is_needed { BALLAST_BYTES } else { 0 };
+            bay.has_spent_ballast |= is_needed;
+            is_needed
+        };
+        match put() {
+            done if name.starts_with(SHARDS) => done.map(|()| self.check_floor()),
+            Err(error) if is_full(&error) && self.bay(spend_ballast) => put(),
+            done => done,
+        }
     }
 
     fn append(&self, name: &str, offset: u64, bytes: &[u8]) -> io::Result<()> {
@@ -258,6 +328,10 @@ impl Disk for SimulatedDisk {
         })
     }
 
+    fn settle(&self, name: &str) -> io::Result<()> {
+        self.durable.settle(self, name)
+    }
+
     fn label(&self) -> io::Result<Vec<u8>> {
         self.call(false, |medium, _, _| {
             Ok(medium.bytes(medium.file(LABEL)?).to_vec())
@@ -279,12 +353,17 @@ impl Disk for SimulatedDisk {
     }
 
     fn space(&self) -> io::Result<Space> {
-        self.call(false, |medium, _, _| {
-            Ok(Space {
-                free_bytes: DISK_BYTES - medium.used_bytes(),
+        self.call(false, |_, _, _| Ok(()))?;
+        Ok(self.bay(|bay| {
+            bay.is_unmeasured = false;
+            Space {
+                free_bytes: bay.free().bytes,
+                free_files: bay.free().files,
+                total_bytes: AMPLE.bytes,
                 device: self.device,
-            })
-        })
+                is_remote: false,
+            }
+        }))
     }
 
     fn lock(&self) -> io::Result<()> {

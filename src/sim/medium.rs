@@ -7,6 +7,7 @@ use std::sync::Arc;
 use fastrand::Rng;
 
 use crate::disk::durable::parent_of;
+use crate::space::Amount;
 
 const SECTOR_BYTES: usize = 512;
 
@@ -71,10 +72,15 @@ impl Medium {
         self.shown.keys().filter_map(|name| self.file(name).ok())
     }
 
-    pub fn used_bytes(&self) -> u64 {
-        self.named_files()
-            .map(|file| self.bytes(file).len() as u64)
-            .sum()
+    pub fn used(&self) -> Amount {
+        let length = |node: &Node| match node {
+            Node::File(file) => self.bytes(*file).len() as u64,
+            Node::Folder => 0,
+        };
+        Amount {
+            bytes: self.shown.values().map(length).sum(),
+            files: self.shown.len() as u64,
+        }
     }
 
     pub fn edit(&mut self, edit: Edit) {

@@ -2,9 +2,13 @@
 //! simulated clock, and a model checks every read and every recovery.
 
 pub mod fuzz;
+mod inspector;
+pub mod locks;
 mod machine;
 mod medium;
 mod model;
+mod operator;
+mod races;
 mod user;
 mod world;
 
@@ -16,13 +20,25 @@ use std::time::Duration;
 use crate::daemon::protocol::Work;
 use crate::jobs::Kind;
 use machine::Fault;
-use world::World;
+use world::{Room, World};
 
 const STEPS: usize = 120;
 
+/// An inspection commits, which hides what a crash does to changes that are not. So only one life
+/// in this many has one after every step.
+const INSPECTED_LIVES: u64 = 5;
+
 fn live(seed: u64) -> World {
-    let mut world = World::new(seed);
-    (0..STEPS).for_each(|_| world.step());
+    let mut world = World::new(
+        seed,
+        [Room::Ample, Room::Scarce, Room::Ample, Room::Shared][seed as usize % 4],
+    );
+    for _ in 0..STEPS {
+        world.step();
+        if seed.is_multiple_of(INSPECTED_LIVES) {
+            world.inspect();
+        }
+    }
     world.finish();
     world
 }
@@ -60,7 +76,7 @@ fn for_seeds(test: &str, usual: Range<u64>, run: impl Fn(u64) + Sync) {
 
 /// A pool with some files in it, all synced.
 fn settled(seed: u64) -> World {
-    let world = World::new(seed);
+    let world = World::new(seed, Room::Ample);
     (0..40).for_each(|_| world.user.act(&world.service().owners));
     world.service().owners.commits.sync().unwrap();
     world.user.model.borrow_mut().acknowledge(None);
@@ -135,7 +151,10 @@ fn a_failed_sync_is_never_retried_and_called_success() {
         world.halt(true);
         world.boot();
         let service = world.service();
-        let ticket = service.jobs.start(Kind::DryRun, Default::default());
+        let ticket = service
+            .jobs
+            .start(Kind::DryRun, Default::default())
+            .unwrap();
         while world.work() {}
         assert_eq!(
             ticket

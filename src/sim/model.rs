@@ -1,7 +1,7 @@
 //! What the files should hold now, and what a recovery may show.
 
 use std::collections::BTreeMap;
-use std::rc::Rc;
+use std::sync::Arc;
 
 /// The names at one moment, each with its file's number.
 #[derive(Clone, Default)]
@@ -13,11 +13,12 @@ struct Moment {
 
 pub type Tree = BTreeMap<String, (u64, Vec<u8>)>;
 
+#[derive(Clone)]
 pub struct Model {
     /// Every moment since the last commit that was acknowledged.
     moments: Vec<Moment>,
     /// Every version of every file.
-    versions: Vec<Vec<Rc<Vec<u8>>>>,
+    versions: Vec<Vec<Arc<Vec<u8>>>>,
 }
 
 impl Model {
@@ -27,7 +28,7 @@ impl Model {
             (Moment::default(), Vec::new(), BTreeMap::new());
         for (name, (ino, bytes)) in tree {
             let file = *numbers.entry(ino).or_insert_with(|| {
-                versions.push(vec![Rc::new(bytes)]);
+                versions.push(vec![Arc::new(bytes)]);
                 versions.len() - 1
             });
             moment.names.insert(name, file);
@@ -42,7 +43,7 @@ impl Model {
         self.moments.last().unwrap()
     }
 
-    pub fn contents(&self, name: &str) -> Option<Rc<Vec<u8>>> {
+    pub fn contents(&self, name: &str) -> Option<Arc<Vec<u8>>> {
         self.versions[*self.now().names.get(name)?].last().cloned()
     }
 
@@ -50,18 +51,19 @@ impl Model {
         let mut bytes = self.contents(name).unwrap().to_vec();
         edit(&mut bytes);
         let file = self.now().names[name];
-        self.versions[file].push(Rc::new(bytes));
+        self.versions[file].push(Arc::new(bytes));
     }
 
     pub fn create(&mut self, name: &str) {
         let mut next = self.now().clone();
         next.names.insert(name.to_owned(), self.versions.len());
-        self.versions.push(vec![Rc::default()]);
+        self.versions.push(vec![Arc::default()]);
         self.moments.push(next);
     }
 
-    /// Renames, links or removes. A new name vouches for the data that its file has by then.
-    pub fn relink(&mut self, from: &str, keeps_old: bool, to: Option<&str>) {
+    /// Renames, links or removes. A new name vouches for the data that its file has by then, but
+    /// beside outsiders only if it was another file's.
+    pub fn relink(&mut self, from: &str, keeps_old: bool, to: Option<&str>, has_outsiders: bool) {
         let mut next = self.now().clone();
         let file = next.names[from];
         if to.is_some_and(|to| next.names.get(to) == Some(&file)) {
@@ -70,8 +72,9 @@ impl Model {
         if !keeps_old {
             next.names.remove(from);
         }
-        if let Some(to) = to {
-            next.names.insert(to.to_owned(), file);
+        if let Some(to) = to
+            && (next.names.insert(to.to_owned(), file).is_some() || !has_outsiders)
+        {
             next.floors.insert(file, self.versions[file].len() - 1);
         }
         self.moments.push(next);

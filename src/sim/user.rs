@@ -6,18 +6,23 @@ use fastrand::Rng;
 
 use super::machine::Machine;
 use super::model::{Model, Tree};
+use super::world::Room;
 use crate::content::Allocation;
-use crate::error::Result;
+use crate::error::{Errno, Result};
 use crate::fs::{Change, NewNode, RenameMode};
 use crate::meta::Ino;
 use crate::owners::Owners;
 
-const NAMES: [&str; 6] = ["a", "b", "c", "d", "e", "f"];
+pub const NAMES: [&str; 6] = ["a", "b", "c", "d", "e", "f"];
+/// More than the journal takes of data that finds no room.
+const LARGE_WRITE_BYTES: usize = 4_400_000;
 
 pub struct User {
     pub model: RefCell<Model>,
     pub random: RefCell<Rng>,
     pub machine: Machine,
+    names: &'static [&'static str],
+    room: Room,
 }
 
 pub fn read_tree(owners: &Owners) -> Result<Tree> {
@@ -34,22 +39,60 @@ pub fn read_tree(owners: &Owners) -> Result<Tree> {
 }
 
 impl User {
-    /// Faults stay within the pool's tolerance, so only the death of the process may fail a call.
-    pub fn act(&self, owners: &Owners) {
-        let outcome = self.try_to_act(owners);
-        if !self.machine.0.lock().is_dead {
-            outcome.unwrap_or_else(|error| panic!("a user's call failed: {error}"));
+    pub fn new(machine: Machine, random: Rng, names: &'static [&'static str], room: Room) -> User {
+        User {
+            model: RefCell::new(Model::of(Tree::new())),
+            random: RefCell::new(random),
+            machine,
+            names,
+            room,
         }
     }
 
+    /// Faults stay within the pool's tolerance, so only the death of the process or want of room
+    /// may fail a call. Without outsiders, only a write or a new name may find no
+    /// room, and deleting always works.
+    pub fn act(&self, owners: &Owners) {
+        let (before, deed) = (
+            self.model.borrow().clone(),
+            self.random.borrow_mut().u8(..20),
+        );
+        let names = [0; 2].map(|_| self.names[self.random.borrow_mut().usize(..self.names.len())]);
+        let [is_new, is_other_new] = names.map(|name| before.contents(name).is_none());
+        let adds = deed <= 6 || is_new || (deed == 17 && is_other_new);
+        let may_lack_room = match self.room {
+            Room::Ample => false,
+            Room::Scarce => adds,
+            Room::Shared => adds || deed < 19,
+        };
+        match self.try_to_act(owners, deed, names) {
+            _ if self.machine.0.lock().is_dead => {}
+            Err(error) if error.errno() == Errno::NOSPC && may_lack_room => {
+                log::debug!("deed {deed} finds no room");
+                self.model.replace(before);
+            }
+            outcome => {
+                outcome.unwrap_or_else(|error| panic!("a user's call {deed} failed: {error}"))
+            }
+        }
+    }
+
+    /// Fails unless this user's part of a recovered tree is one that may be shown.
+    pub fn check_recovery(&self, tree: &Tree) -> Result<(), String> {
+        let mut own = tree.clone();
+        own.retain(|name, _| {
+            self.names.contains(&name.as_str()) || !NAMES.contains(&name.as_str())
+        });
+        self.model.borrow().check_recovery(&own)
+    }
+
     /// The model changes first: a call that is cut short may still have had its effect.
-    fn try_to_act(&self, owners: &Owners) -> Result<()> {
-        let fs = &owners.fs;
+    fn try_to_act(&self, owners: &Owners, deed: u8, [name, other]: [&str; 2]) -> Result<()> {
+        let (fs, has_outsiders) = (&owners.fs, self.room == Room::Shared);
         let (model, random) = (
             &mut *self.model.borrow_mut(),
             &mut *self.random.borrow_mut(),
         );
-        let [name, other] = [0; 2].map(|_| NAMES[random.usize(..NAMES.len())]);
         let Some(contents) = model.contents(name) else {
             model.create(name);
             let node = NewNode {
@@ -63,13 +106,16 @@ impl User {
             return fs.make(Ino::ROOT, Some(name.as_bytes()), &node).map(drop);
         };
         let ino = owners.tree.resolve(name.as_bytes())?;
-        let most = [300, 20_000, 260_000, 260_000][random.usize(..4)];
+        let most = match random.usize(..40) {
+            0 if has_outsiders => LARGE_WRITE_BYTES,
+            other => [300, 20_000, 260_000, 260_000][other % 4],
+        };
         let (offset, length) = (
             random.usize(..=contents.len().min(150_000) + 1000),
             random.usize(most / 2..most),
         );
         let is_alive = || !self.machine.0.lock().is_dead;
-        match random.u8(..20) {
+        match deed {
             0..=6 => {
                 let mut data = vec![0; length];
                 random.fill(&mut data);
@@ -127,12 +173,12 @@ impl User {
                 )
             }
             17 if model.contents(other).is_none() => {
-                model.relink(name, true, Some(other));
+                model.relink(name, true, Some(other), has_outsiders);
                 fs.link(ino, Ino::ROOT, other.as_bytes()).map(drop)
             }
             17 | 18 => {
                 let replaced = owners.tree.resolve(other.as_bytes()).ok();
-                model.relink(name, false, Some(other));
+                model.relink(name, false, Some(other), has_outsiders);
                 fs.rename(
                     (Ino::ROOT, name.as_bytes()),
                     (Ino::ROOT, other.as_bytes()),
@@ -144,7 +190,7 @@ impl User {
                 Ok(())
             }
             _ => {
-                model.relink(name, false, None);
+                model.relink(name, false, None, has_outsiders);
                 fs.remove(Ino::ROOT, name.as_bytes(), false).map(|()| {
                     fs.forget(ino, 0);
                 })

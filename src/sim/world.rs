@@ -1,7 +1,7 @@
 //! One simulated life of a pool: a user, an operator, and faults, all from one seed.
 //!
 //! Faults other than power cuts and kills strike only the *victims*, which are never more than
-//! the pool tolerates, until it has healed. So no loss and no failed call is ever excusable.
+//! the pool tolerates, until it has healed. So no loss is ever excusable.
 
 use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
@@ -12,17 +12,20 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use super::machine::{Bay, Fault, INTERLOPER, Machine};
+use super::machine::{AMPLE, Bay, Fault, INTERLOPER, METADATA_ROOM, Machine};
 use super::medium::Medium;
-use super::model::Model;
-use super::user::{User, read_tree};
+use super::model::{Model, Tree};
+use super::operator::{by_id, replace};
+use super::user::{NAMES, User, read_tree};
 use crate::code::Codec;
-use crate::daemon::protocol::{DiskName, Request, Work};
+use crate::daemon::protocol::Work;
 use crate::daemon::{Mode, Service};
 use crate::disk::Host;
+use crate::error::{Errno, Result};
 use crate::health::Health;
 use crate::jobs::{Kind, Options, Schedule, audit};
 use crate::pool::{self, DiskState, NewDisk, PoolFile, Role};
+use crate::space::Amount;
 
 /// Disks, their tolerance, and the codes that the pool may convert between.
 const POOLS: [(usize, usize, &[&str]); 5] = [
@@ -41,6 +44,22 @@ const POOLS: [(usize, usize, &[&str]); 5] = [
     (7, 3, &["rs:n=7,k=4", "msr:n=7,k=4"]),
 ];
 
+/// What a job must leave beyond the metadata's room, for writes that were accepted.
+const ROOM_FOR_PROMISES: Amount = Amount {
+    bytes: 2 << 20,
+    files: 3,
+};
+
+/// How much room the drives have, for a whole life.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Room {
+    Ample,
+    /// The pool fills their bytes or their inodes by itself.
+    Scarce,
+    /// Outsiders fill them. That costs new stripes shards, so no disk fails as well.
+    Shared,
+}
+
 pub struct World {
     pub machine: Machine,
     pub random: Rng,
@@ -48,19 +67,33 @@ pub struct World {
     pub service: Option<Rc<Service>>,
     pub tolerance: usize,
     pub victims: BTreeSet<PathBuf>,
+    /// Disks that may hold damage which the pool has had no occasion to see.
+    pub unseen_damage: BTreeSet<PathBuf>,
+    pub room: Room,
     schedule: Schedule,
-    codes: &'static [&'static str],
+    pub codes: &'static [&'static str],
     /// What each disk held at some earlier time.
     old_copies: BTreeMap<PathBuf, Medium>,
-    folder: tempfile::TempDir,
+    pub folder: tempfile::TempDir,
 }
 
 impl World {
-    pub fn new(seed: u64) -> World {
+    pub fn new(seed: u64, room: Room) -> World {
         fastrand::seed(seed);
         let mut random = Rng::with_seed(!seed);
         let (disks, tolerance, codes) = POOLS[random.usize(..POOLS.len())];
-        let machine = Machine::new(random.fork());
+        let size = match room {
+            Room::Scarce if random.bool() => Amount {
+                files: random.u64(40..52),
+                ..AMPLE
+            },
+            Room::Scarce => Amount {
+                bytes: (32 << 20) + random.u64(100_000..700_000),
+                ..AMPLE
+            },
+            _ => AMPLE,
+        };
+        let machine = Machine::new(random.fork(), size);
         // Only the pool file and sled are real, and memory spares them a wait at each sync.
         let folder = tempfile::tempdir_in("/dev/shm")
             .or_else(|_| tempfile::tempdir())
@@ -81,12 +114,8 @@ impl World {
             Some(folder.path().join("index")),
         )
         .unwrap();
-        let user = User {
-            model: RefCell::new(Model::of(BTreeMap::new())),
-            random: RefCell::new(random.fork()),
-            machine: machine.clone(),
-        };
-        let (victims, old_copies, schedule) = Default::default();
+        let user = User::new(machine.clone(), random.fork(), &NAMES, room);
+        let (victims, unseen_damage, old_copies, schedule) = Default::default();
         let mut world = World {
             machine,
             random,
@@ -94,6 +123,8 @@ impl World {
             service: None,
             tolerance,
             victims,
+            unseen_damage,
+            room,
             schedule,
             codes,
             old_copies,
@@ -130,38 +161,46 @@ impl World {
         self.machine.0.lock().is_dead = false;
     }
 
-    pub fn lose_index(&self) {
+    /// What only a dry run has seen goes with it.
+    pub fn lose_index(&mut self) {
+        self.unseen_damage.extend(self.victims.clone());
         let _ = std::fs::remove_dir_all(self.folder.path().join("index"));
     }
 
-    /// Opens the pool and checks what it shows, unless the process dies on the way.
-    pub fn boot(&mut self) {
+    pub fn pool_file(&self) -> PoolFile {
         let mut file = PoolFile::load(&self.folder.path().join("pool.toml")).unwrap();
         (file.settings.disk_wait, file.settings.rebuild_after) =
             (Duration::ZERO, Duration::from_secs(20));
+        file
+    }
+
+    /// Opens the pool, audits it and reads it all.
+    pub fn recover(&self) -> Result<(Tree, Service)> {
         let mode = Mode {
             may_write: true,
             is_daemon: true,
             ..Mode::default()
         };
-        let opened =
-            Service::open(Arc::new(self.machine.clone()), file, mode).and_then(|service| {
-                service.owners.store.check_writable()?;
-                audit::check(&service.owners, &mut |problem| {
-                    panic!("after recovery, {problem}")
-                })?;
-                Ok((read_tree(&service.owners)?, service))
-            });
+        let service = Service::open(Arc::new(self.machine.clone()), self.pool_file(), mode)?;
+        service.owners.store.check_writable()?;
+        audit::check(&service.owners, &mut |problem| {
+            panic!("after recovery, {problem}")
+        })?;
+        Ok((read_tree(&service.owners)?, service))
+    }
+
+    /// Opens the pool and checks what it shows, unless the process dies on the way.
+    pub fn boot(&mut self) {
+        let opened = self.recover();
         if self.is_dead() {
             return;
         }
         let (tree, service) = opened.unwrap_or_else(|error| panic!("recovery failed: {error}"));
-        let mut model = self.user.model.borrow_mut();
-        model
+        self.user
             .check_recovery(&tree)
             .unwrap_or_else(|problem| panic!("after recovery, {problem}"));
-        (*model, self.service, self.schedule) =
-            (Model::of(tree), Some(Rc::new(service)), Schedule::default());
+        self.user.model.replace(Model::of(tree));
+        (self.service, self.schedule) = (Some(Rc::new(service)), Schedule::default());
     }
 
     /// Recovers, through any number of further crashes and faults.
@@ -189,10 +228,40 @@ impl World {
         self.random.choice(&self.victims).unwrap().clone()
     }
 
+    /// An outsider fills some drives, to the brim or to near one of the margins, or leaves them.
+    fn intrude(&mut self) {
+        let (random, kind) = (&mut self.random.fork(), self.random.u8(..6));
+        log::debug!("an outsider of kind {kind} comes");
+        let spares_some = random.bool();
+        for bay in self.machine.0.lock().bays.values_mut() {
+            let (bytes, files) = match kind {
+                _ if spares_some && random.bool() => continue,
+                0 => {
+                    bay.has_spent_ballast = false;
+                    bay.resize(AMPLE);
+                    continue;
+                }
+                _ if bay.has_spent_ballast => continue,
+                1 => (0, AMPLE.files),
+                2 => (AMPLE.bytes, random.u64(12..34)),
+                _ => (
+                    ([16, 18, 26, 32][random.usize(..4)] << 20) + random.u64(..600_000),
+                    AMPLE.files,
+                ),
+            };
+            bay.resize(bay.medium.used().plus(Amount { bytes, files }));
+        }
+    }
+
     fn harm(&mut self) {
+        if self.room == Room::Shared {
+            return self.intrude();
+        }
         let (path, mut random) = (self.victim(), self.random.fork());
         let (choice, old) = (random.u8(..12), self.old_copies.get(&path).cloned());
         log::debug!("harm {choice} comes to {}", path.display());
+        self.unseen_damage
+            .extend((choice > 3).then(|| path.clone()));
         let faults = [
             Fault::Errors,
             Fault::Full,
@@ -201,7 +270,9 @@ impl World {
         ];
         self.bay(&path, |bay| match choice {
             0..=3 => bay.is_away = !bay.is_away,
-            4..=6 => bay.fault = Some((faults[random.usize(..4)], [1, 5, 40][random.usize(..3)])),
+            4..=6 => {
+                bay.fault = Some((faults[random.usize(..4)], [1, 5, 40][random.usize(..3)]));
+            }
             7 => (bay.fault, bay.is_away) = (None, false),
             8 => bay.medium = old.unwrap_or_else(|| bay.medium.clone()),
             _ => (0..4).for_each(|byte| bay.medium.scribble(&mut random, &[byte * 77], None)),
@@ -213,11 +284,20 @@ impl World {
         let service = self.service();
         self.machine.sleep(time);
         let _ = service.owners.timer.tend();
+        let _ = service.owners.timer.tidy();
+        self.save_health();
         let _ = self
             .schedule
             .watch(&service.jobs)
             .and_then(|()| self.schedule.start_due_jobs(&service.jobs));
         let _ = service.jobs.keep_up();
+    }
+
+    /// That file is real, so a dead process must be kept from it.
+    pub fn save_health(&self) {
+        if !self.is_dead() {
+            self.service().owners.examiner.save();
+        }
     }
 
     /// Takes a step of the most urgent job, with the user cutting in now and then.
@@ -228,70 +308,23 @@ impl World {
             RefCell::new(self.random.fork()),
         );
         let owners = service.owners.clone();
+        // With nothing of the user's left to flush, every shard is the job's.
+        if self.room != Room::Ample && self.random.bool() && owners.commits.commit().is_ok() {
+            self.machine.0.lock().floor = METADATA_ROOM.plus(ROOM_FOR_PROMISES);
+            let has_worked = service.jobs.take_step();
+            self.machine.0.lock().floor = METADATA_ROOM;
+            return has_worked;
+        }
+        // A writer without room would compact, and on this one thread wait for itself.
+        let may_cut_in = self.room == Room::Ample || !service.jobs.has(Kind::Compact);
         INTERLOPER.set(Some(Box::new(move || {
-            if random.borrow_mut().u8(..8) == 0 && !user.machine.0.lock().is_dead {
+            if may_cut_in && random.borrow_mut().u8(..8) == 0 && !user.machine.0.lock().is_dead {
                 user.act(&owners);
             }
         })));
         let has_worked = service.jobs.take_step();
         INTERLOPER.set(None);
         has_worked
-    }
-
-    /// The pool may refuse.
-    pub fn order(&self, work: Work) {
-        log::debug!("the operator orders {work:?}");
-        let options = Options {
-            is_requested: true,
-            ..Options::default()
-        };
-        let _ = self.service().handle(
-            &Request::Run {
-                work,
-                options,
-                waits: false,
-            },
-            &mut |_| true,
-        );
-    }
-
-    fn fresh_path(&self) -> PathBuf {
-        self.folder
-            .path()
-            .join(format!("d{:02}", self.machine.0.lock().bays.len()))
-    }
-
-    fn operate(&mut self) {
-        let disks = self.service().owners.pool.attendance();
-        let disk = &disks[self.random.usize(..disks.len())];
-        let name = DiskName {
-            word: disk.member.id.to_string(),
-            path: PathBuf::new(),
-        };
-        let work = match self.random.u8(..9) {
-            0 => Work::Replace {
-                pairs: vec![(name, self.fresh_path())],
-                is_forced: false,
-                accepts_loss: false,
-            },
-            1 => Work::Remove { disk: name },
-            2 => {
-                return drop(self.service().handle(
-                    &Request::AddDisk {
-                        path: self.fresh_path(),
-                        domain: None,
-                    },
-                    &mut |_| true,
-                ));
-            }
-            3 | 4 => Work::Convert {
-                code: self.codes[self.random.usize(..self.codes.len())].to_owned(),
-            },
-            other => Work::Job(
-                [Kind::Compact, Kind::Scrub, Kind::Rebalance, Kind::Rebuild][other as usize - 5],
-            ),
-        };
-        self.order(work);
     }
 
     pub fn step(&mut self) {
@@ -301,7 +334,8 @@ impl World {
                 let time = Duration::from_millis([100, 700, 5000, 40_000][self.random.usize(..4)]);
                 self.tick(time);
             }
-            68..=77 => (0..self.random.u8(1..6)).for_each(|_| _ = self.work()),
+            68..=69 => self.look_for_damage(),
+            70..=77 => (0..self.random.u8(1..6)).for_each(|_| _ = self.work()),
             78..=82 => self.operate(),
             83..=88 => self.harm(),
             89..=90 => {
@@ -322,7 +356,13 @@ impl World {
             97 => self.heal(),
             98 => {
                 let stopped = self.service().stop();
-                if !self.is_dead() {
+                if self.is_dead() {
+                    // With what the stop has saved there of the disks that it found dead.
+                    self.lose_index();
+                }
+                let lacks_room = self.room == Room::Shared
+                    && stopped.as_ref().is_err_and(|it| it.errno() == Errno::NOSPC);
+                if !self.is_dead() && !lacks_room {
                     stopped.unwrap_or_else(|error| panic!("a clean stop failed: {error}"));
                     self.user.model.borrow_mut().acknowledge(None);
                 }
@@ -337,12 +377,7 @@ impl World {
     pub fn heal(&mut self) {
         log::debug!("healing");
         self.die_in(None);
-        self.machine
-            .0
-            .lock()
-            .bays
-            .values_mut()
-            .for_each(|bay| (bay.fault, bay.is_away) = (None, false));
+        let size = self.make_all_well();
         let service = self.service();
         // A disk that has lost its journal is faulted by the next commit, and needs time to rejoin.
         service
@@ -357,15 +392,7 @@ impl World {
             .iter()
             .filter(|it| it.state != DiskState::Online && it.member.role == Role::Active)
         {
-            let name = DiskName {
-                word: disk.member.id.to_string(),
-                path: PathBuf::new(),
-            };
-            self.order(Work::Replace {
-                pairs: vec![(name, self.fresh_path())],
-                is_forced: false,
-                accepts_loss: false,
-            });
+            self.order(replace(vec![(by_id(disk), self.fresh_path())]));
         }
         // A scrub that was under way has passed some of the damage by.
         service.jobs.cancel(None).unwrap();
@@ -373,7 +400,10 @@ impl World {
             self.order(Work::Job(kind));
             while self.work() {}
         }
-        let ticket = service.jobs.start(Kind::DryRun, Options::default());
+        let ticket = service
+            .jobs
+            .start(Kind::DryRun, Options::default())
+            .unwrap();
         while self.work() {}
         let counts = ticket.lock().clone().unwrap().unwrap().counts;
         assert_eq!(
@@ -388,6 +418,23 @@ impl World {
         );
         service.owners.commits.commit().unwrap();
         self.victims.clear();
+        self.unseen_damage.clear();
+        if self.room == Room::Scarce {
+            self.machine.0.lock().new_size = size;
+            for bay in self.machine.0.lock().bays.values_mut() {
+                bay.resize(size.plus(bay.medium.used()));
+            }
+        }
+    }
+
+    /// Ends all faults, and gives every drive ample room. Returns the size that new ones had.
+    fn make_all_well(&self) -> Amount {
+        let hardware = &mut *self.machine.0.lock();
+        for bay in hardware.bays.values_mut() {
+            (bay.fault, bay.is_away, bay.has_spent_ballast) = (None, false, false);
+            bay.resize(AMPLE);
+        }
+        std::mem::replace(&mut hardware.new_size, AMPLE)
     }
 
     /// Heals, and shows it by losing the power, the index and as many disks as the pool tolerates.

@@ -7,19 +7,15 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
 use crate::code::Codec;
-use crate::disk::Space;
 use crate::pool::{DiskId, Member, State};
 
-/// Large, so that a repair that reads part of a shard reads long runs.
-pub(crate) const FULL_SHARD_BYTES: usize = 8 << 20;
-/// The journal is folded into the checkpoint before it outgrows this.
-pub(crate) const JOURNAL_BYTES: usize = 8 << 20;
-/// Kept free beyond the metadata's room, so that a full pool can still compact.
-pub(crate) const COMPACTION_BYTES: u64 = 2 * FULL_SHARD_BYTES as u64;
 /// The part of a disk's bytes that is left after checksums, headers and partly used sectors.
 const PAYLOAD_SHARE: f64 = 0.996;
 
 const TIE_SHARDS: u64 = 8;
+
+/// What each online disk can give.
+pub(crate) type FreeBytes = BTreeMap<DiskId, u64>;
 
 /// A code's stripes as laid over the active disks.
 pub(crate) struct Layout<'a> {
@@ -77,25 +73,19 @@ impl<'a> Layout<'a> {
         domain_sizes(state, disks).into_values().max().unwrap_or(1)
     }
 
-    /// Room on each disk for the journal, the run it becomes, and a merged copy of the checkpoint.
-    fn metadata_bytes(&self) -> u64 {
-        2 * JOURNAL_BYTES as u64 + self.state.runs.iter().map(|run| run.bytes).sum::<u64>()
-    }
-
     /// Finds a disk for each shard that has none, as far as there are any. `former` names the
     /// disk that each had before, if any, whose replacement comes first.
     pub(crate) fn place(
         &self,
-        space: &BTreeMap<DiskId, Space>,
+        space: &FreeBytes,
         file_bytes: u64,
         former: &[Option<DiskId>],
         disks: &mut [Option<DiskId>],
     ) {
-        let needed = file_bytes + self.metadata_bytes();
         let candidate = |member: &'a Member| {
-            let free_bytes = space.get(&member.id)?.free_bytes;
+            let free_bytes = *space.get(&member.id)?;
             let domain = self.state.domain_of(member.id);
-            (free_bytes >= needed).then_some(Candidate {
+            (free_bytes >= file_bytes).then_some(Candidate {
                 member,
                 domain,
                 free_bytes,
@@ -105,7 +95,7 @@ impl<'a> Layout<'a> {
         // Disks within a few shards of each other count as equal. Otherwise the same disks would
         // always go together, and a rebuild could read from only those.
         candidates.sort_by_cached_key(|it| {
-            let slack = (TIE_SHARDS * file_bytes).min((it.free_bytes - needed) / 8);
+            let slack = (TIE_SHARDS * file_bytes).min((it.free_bytes - file_bytes) / 8);
             Reverse((it.free_bytes - fastrand::u64(..=slack), fastrand::u32(..)))
         });
 
@@ -177,29 +167,33 @@ impl<'a> Layout<'a> {
                 .all(|other| usable(other.domain) <= usable(candidate.domain))
     }
 
-    /// The bytes of files that fit in the stripes that can still be placed, which is less than
-    /// the free bytes of the disks would suggest.
-    pub(crate) fn room(&self, space: &BTreeMap<DiskId, Space>) -> u64 {
-        let held_back = self.metadata_bytes() + COMPACTION_BYTES;
+    fn by_domain(&self, space: &FreeBytes) -> BTreeMap<usize, Vec<u64>> {
         let mut domains: BTreeMap<usize, Vec<u64>> = BTreeMap::new();
         for member in self.state.active() {
-            if let Some(space) = space.get(&member.id) {
-                let bytes = space
-                    .free_bytes
-                    .saturating_sub(held_back)
-                    .min(u64::MAX >> 16);
-                domains
-                    .entry(self.state.domain_of(member.id))
-                    .or_default()
-                    .push(bytes);
+            if let Some(bytes) = space.get(&member.id) {
+                let domain = domains.entry(self.state.domain_of(member.id)).or_default();
+                domain.push((*bytes).min(u64::MAX >> 16));
             }
         }
-        // With disks away, stripes are written narrower.
-        let reach: usize = domains
-            .values()
-            .map(|disks| disks.len().min(self.per_domain))
-            .sum();
-        let width = reach.min(self.codec.shards()) as u64;
+        domains
+    }
+
+    /// How many of a stripe's shards these disks can take. With some away, stripes are narrower.
+    pub(super) fn width(&self, space: &FreeBytes) -> usize {
+        let reach = self
+            .by_domain(space)
+            .into_values()
+            .map(|disks| disks.len().min(self.per_domain));
+        reach.sum::<usize>().min(self.codec.shards())
+    }
+
+    /// The bytes of files that fit in the stripes that can still be placed, which is less than
+    /// the free bytes of the disks would suggest.
+    pub(super) fn room(&self, space: &FreeBytes) -> u64 {
+        let (domains, width) = (self.by_domain(space), self.width(space) as u64);
+        if width as usize + self.codec.tolerance() < self.codec.shards() {
+            return 0;
+        }
         // Stripes `depth` bytes deep in all can take at most that much from any one disk.
         let fits = |depth: u64| {
             let from_domain = |disks: &Vec<u64>| {

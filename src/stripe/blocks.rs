@@ -143,6 +143,13 @@ impl ShardReader<'_> {
             .is_ok_and(|size| size == self.encoding.file_bytes())
     }
 
+    /// Call it before a shard that was just read counts as sound.
+    pub(super) fn settle(&self) {
+        if let Err(error) = self.disk.settle(&self.name()) {
+            self.drive.write_failed(&error);
+        }
+    }
+
     /// Reads every byte. The header is compared with what it should be, and so never parsed.
     pub(super) fn verify(&self, pool: PoolId) -> Verdict {
         let mut header = vec![0; self.encoding.header_bytes()];

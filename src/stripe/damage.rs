@@ -45,7 +45,7 @@ impl Damage {
         self.add(shard, std::slice::from_ref(&(0..self.blocks)));
     }
 
-    pub(super) fn add(&mut self, shard: usize, blocks: &[Range<u32>]) {
+    pub(crate) fn add(&mut self, shard: usize, blocks: &[Range<u32>]) {
         let ranges = &mut self.shards[shard];
         ranges.extend_from_slice(blocks);
         coalesce(ranges);

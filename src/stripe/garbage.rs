@@ -1,16 +1,16 @@
 //! The names of shard files, the pins that keep them, and their deletion.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, HashMap};
 use std::ops::Deref;
 use std::sync::Arc;
-
-use parking_lot::{Mutex, MutexGuard};
 
 use super::encoding::{Encoding, EncodingId, StripeId};
 use crate::code::Codec;
 use crate::disk::{Drive, Lane, SHARDS, UNFINISHED};
 use crate::error::{Result, fail};
 use crate::pool::{DiskId, Pool};
+use crate::space::{Ledger, Returning};
+use crate::sync::{Mutex, MutexGuard};
 
 /// Beyond this, unneeded shards are left for the next scan to find.
 const MAX_GARBAGE: usize = 1 << 20;
@@ -104,32 +104,39 @@ impl ShardFile {
 }
 
 impl Encoding {
+    pub(super) fn file(&self, shard: usize, disk: DiskId) -> ShardFile {
+        ShardFile {
+            disk,
+            stripe: self.stripe,
+            encoding: self.id,
+            shard,
+            is_unfinished: false,
+        }
+    }
+
     pub(crate) fn files(&self) -> impl Iterator<Item = ShardFile> {
-        self.shards.iter().enumerate().filter_map(|(shard, it)| {
-            let (stripe, encoding) = (self.stripe, self.id);
-            Some(ShardFile {
-                disk: it.disk?,
-                stripe,
-                encoding,
-                shard,
-                is_unfinished: false,
-            })
-        })
+        let shards = self.shards.iter().enumerate();
+        shards.filter_map(|(shard, it)| Some(self.file(shard, it.disk?)))
     }
 }
 
+/// A file that may no longer be needed, whose room `df` counts on meanwhile.
+pub(crate) type Discarded = (ShardFile, Returning);
+
 pub(crate) struct Garbage {
     pool: Arc<Pool>,
+    ledger: Arc<Ledger>,
     pins: Arc<Pins>,
     /// Shard files that may no longer be needed.
-    files: Mutex<BTreeSet<ShardFile>>,
+    files: Mutex<BTreeMap<ShardFile, Returning>>,
     deleting: Mutex<()>,
 }
 
 impl Garbage {
-    pub(crate) fn new(pool: Arc<Pool>) -> Garbage {
+    pub(crate) fn new(pool: Arc<Pool>, ledger: Arc<Ledger>) -> Garbage {
         Garbage {
             pool,
+            ledger,
             pins: Arc::default(),
             files: Mutex::default(),
             deleting: Mutex::default(),
@@ -170,8 +177,16 @@ impl Garbage {
         self.pins.lock().contains_key(&file.encoding)
     }
 
-    /// Marks files to be deleted once they are neither pinned nor named by a record.
-    pub(crate) fn discard(&self, files: impl IntoIterator<Item = ShardFile>) {
+    /// Marks files of this length to be deleted once they are neither pinned nor named by a record.
+    pub(crate) fn discard(&self, files: impl IntoIterator<Item = ShardFile>, file_bytes: u64) {
+        self.put_back(
+            files
+                .into_iter()
+                .map(|file| (file, self.ledger.expect_back(file.disk, file_bytes))),
+        );
+    }
+
+    pub(crate) fn put_back(&self, files: impl IntoIterator<Item = Discarded>) {
         let mut garbage = self.files.lock();
         let room = MAX_GARBAGE.saturating_sub(garbage.len());
         garbage.extend(files.into_iter().take(room));
@@ -182,10 +197,10 @@ impl Garbage {
     }
 
     /// Takes up to `most` marked files that are not pinned.
-    pub(crate) fn take(&self, most: usize) -> Vec<ShardFile> {
+    pub(crate) fn take(&self, most: usize) -> Vec<Discarded> {
         self.files
             .lock()
-            .extract_if(.., |file| !self.is_pinned(file))
+            .extract_if(.., |file, _| !self.is_pinned(file))
             .take(most)
             .collect()
     }

@@ -15,44 +15,49 @@ mod read;
 mod readahead;
 mod repair;
 mod shape;
+mod suspects;
 mod write;
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 
-use parking_lot::Mutex;
-
 use crate::error::Result;
-use crate::pool::Pool;
+use crate::pool::{DiskId, Pool, Role};
+use crate::space::Ledger;
 pub(crate) use damage::{Damage, coalesce};
 pub(crate) use encoding::{Encoding, StripeId};
 pub(crate) use fetch::{SLOW_READ, Traffic};
-pub(crate) use garbage::{Garbage, Pinned, ShardFile};
+pub(crate) use garbage::{Discarded, Garbage, Pinned, ShardFile};
 use helper::Helpers;
 pub(crate) use readahead::Readahead;
-pub(crate) use repair::Depth;
-
-/// Beyond this, damage that reads meet is left for the next scrub to find.
-const MAX_SUSPECTS: usize = 16_384;
+pub(crate) use repair::{Depth, Findings};
+pub(crate) use shape::capacity as stripe_capacity;
+pub(crate) use suspects::{SuspectList, Suspects};
 
 pub(crate) struct Stripes {
     pool: Arc<Pool>,
     garbage: Arc<Garbage>,
     helpers: Arc<Helpers>,
-    /// Stripes in which a read met damage.
-    suspects: Mutex<BTreeSet<StripeId>>,
+    ledger: Arc<Ledger>,
+    suspects: Arc<Suspects>,
     next_stripe: AtomicU32,
     next_encoding: AtomicU64,
 }
 
 impl Stripes {
-    pub(crate) fn new(pool: Arc<Pool>, garbage: Arc<Garbage>, helpers: Arc<Helpers>) -> Stripes {
+    pub(crate) fn new(
+        pool: Arc<Pool>,
+        garbage: Arc<Garbage>,
+        helpers: Arc<Helpers>,
+        ledger: Arc<Ledger>,
+        suspects: Arc<Suspects>,
+    ) -> Stripes {
         Stripes {
             pool,
             garbage,
             helpers,
-            suspects: Mutex::default(),
+            ledger,
+            suspects,
             next_stripe: AtomicU32::new(0),
             // Random, so that even copies of a pool never salt two stripes alike.
             next_encoding: AtomicU64::new(fastrand::u64(..)),
@@ -77,24 +82,24 @@ impl Stripes {
     /// How many more of its disks a stripe is sure to survive the loss of. Negative past its
     /// tolerance, where it may or may not be readable.
     pub(crate) fn spare(&self, encoding: &Encoding) -> Result<isize> {
-        let lost = Damage::known(encoding, |disk| self.pool.is_online(disk))
-            .shards()
-            .count();
+        let damage = Damage::known(encoding, |disk| self.pool.is_online(disk));
+        let lost = self.suspects.added_to(damage, encoding).shards().count();
         Ok(self.pool.codec(&encoding.code)?.tolerance() as isize - lost as isize)
     }
 
-    pub(crate) fn suspect(&self, stripe: StripeId) {
-        let mut suspects = self.suspects.lock();
-        if suspects.len() < MAX_SUSPECTS {
-            suspects.insert(stripe);
-        }
-    }
-
-    pub(crate) fn has_suspects(&self) -> bool {
-        !self.suspects.lock().is_empty()
-    }
-
-    pub(crate) fn take_suspect(&self) -> Option<StripeId> {
-        self.suspects.lock().pop_first()
+    /// The same if every disk that may return does. No job may leave its data with less.
+    pub(crate) fn lasting_spare(&self, encoding: &Encoding) -> Result<usize> {
+        let state = self.pool.state();
+        let may_return = |disk: DiskId| {
+            state
+                .member(disk)
+                .is_some_and(|member| member.role != Role::Dead)
+        };
+        let lost = Damage::known(encoding, may_return).shards().count();
+        Ok(self
+            .pool
+            .codec(&encoding.code)?
+            .tolerance()
+            .saturating_sub(lost))
     }
 }

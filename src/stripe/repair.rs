@@ -1,5 +1,6 @@
 //! Examines a stripe's shards, and puts lost ones back.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::blocks::{ShardReader, Verdict};
@@ -11,6 +12,7 @@ use crate::code::{Cell, Minimize};
 use crate::disk::{Aligned, Lane, Pending};
 use crate::error::{Error, Result};
 use crate::pool::DiskId;
+use crate::space::Claim;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Depth {
@@ -26,27 +28,44 @@ pub(crate) struct Findings {
     /// Shards whose file is wrong, if only in its header or its length. Those on absent disks
     /// are not among them.
     pub faulty: Vec<usize>,
+    /// Shards of which every byte was checked. One that is sound is durable too.
+    pub verified: Vec<usize>,
+    /// Whether some shard's disk was absent, or did not answer.
+    pub is_partial: bool,
+}
+
+impl Findings {
+    /// What is known before any shard is looked at.
+    pub(crate) fn of(damage: Damage) -> Findings {
+        Findings {
+            damage,
+            faulty: Vec::new(),
+            verified: Vec::new(),
+            is_partial: false,
+        }
+    }
 }
 
 impl Stripes {
     pub(crate) fn examine(&self, stripe: &Pinned, depth: Depth, traffic: &mut Traffic) -> Findings {
         let is_present = |disk: DiskId| self.pool.drive(disk).is_some();
-        let mut findings = Findings {
-            damage: Damage::of_absent(stripe, is_present),
-            faulty: Vec::new(),
+        let mut findings = Findings::of(Damage::of_absent(stripe, is_present));
+        findings.is_partial = !stripe.disks().all(is_present);
+        if depth == Depth::Contents {
+            findings.verified = self.helpers.verify(stripe, traffic);
+        }
+        let suspects = self.suspects.of(stripe);
+        let start = |shard: usize| {
+            let is_suspect = !stripe.shards[shard].bad_blocks.is_empty()
+                || suspects.iter().any(|it| it.0 == shard);
+            let depth = if is_suspect { Depth::Contents } else { depth };
+            Some((shard, depth, self.start_check(stripe, shard, depth)?))
         };
-        let verified = if depth == Depth::Contents {
-            self.helpers.verify(stripe, traffic)
-        } else {
-            Vec::new()
-        };
-        let shards = (0..stripe.shards.len()).filter(|shard| !verified.contains(shard));
-        let checks: Vec<_> = shards
-            .filter_map(|at| Some((at, self.start_check(stripe, at, depth)?)))
-            .collect();
-        for (shard, check) in checks {
+        let shards = (0..stripe.shards.len()).filter(|shard| !findings.verified.contains(shard));
+        for (shard, depth, check) in shards.filter_map(start).collect::<Vec<_>>() {
             let Ok(verdict) = check.wait() else {
                 findings.damage.lose(shard);
+                findings.is_partial = true;
                 continue;
             };
             traffic.bytes_read += verdict.bytes_read;
@@ -54,43 +73,54 @@ impl Stripes {
             findings
                 .faulty
                 .extend((!verdict.is_sound()).then_some(shard));
+            let is_online = stripe.shards[shard]
+                .disk
+                .is_some_and(|disk| self.pool.is_online(disk));
+            let is_certain = !verdict.is_sound() || (depth == Depth::Contents && is_online);
+            findings.verified.extend(is_certain.then_some(shard));
         }
         findings
     }
 
     fn start_check(&self, stripe: &Pinned, shard: usize, depth: Depth) -> Option<Pending<Verdict>> {
         let drive = self.pool.drive(stripe.shards[shard].disk?)?;
-        let (pool, may_suffice) = (
-            self.pool.id,
-            depth == Depth::Size && stripe.shards[shard].bad_blocks.is_empty(),
-        );
+        let pool = self.pool.id;
         Some(ShardReader::start(
             &drive,
             Lane::Background,
             &stripe.encoding,
             shard,
             move |reader| {
-                if may_suffice && reader.has_size() {
+                let verdict = if depth == Depth::Size && reader.has_size() {
                     Verdict::default()
                 } else {
                     reader.verify(pool)
+                };
+                if verdict.is_sound() {
+                    reader.settle();
                 }
+                verdict
             },
         ))
     }
 
-    /// Writes each of the shards to the disk paired with it, copying what is sound and decoding
+    /// Writes each of the shards to the disk claimed for it, copying what is sound and decoding
     /// the rest, jointly where that is possible. Returns the pairs that are durably in place,
     /// and adds to `damage` whatever more it met.
     pub(crate) fn restore(
         &self,
         stripe: &Pinned,
-        targets: &[(usize, DiskId)],
+        claims: Vec<(usize, Claim)>,
         minimize: Minimize,
         damage: &mut Damage,
         traffic: &mut Traffic,
     ) -> Vec<(usize, DiskId)> {
         let state = self.pool.state();
+        let targets: &[(usize, DiskId)] = &claims
+            .iter()
+            .map(|(shard, claim)| (*shard, claim.disk()))
+            .collect::<Vec<_>>();
+        let mut claims: BTreeMap<usize, Claim> = claims.into_iter().collect();
         let domain = |(shard, it): (usize, &super::encoding::Shard)| {
             let target = targets
                 .iter()
@@ -101,7 +131,7 @@ impl Stripes {
                 .map_or(state.members.len() + shard, |disk| state.domain_of(disk))
         };
         let mut fetch = Fetch::new(self, stripe, Lane::Background);
-        fetch.minimize = minimize;
+        (fetch.minimize, fetch.reports_damage) = (minimize, false);
         fetch.domains = Some(stripe.shards.iter().enumerate().map(domain).collect());
         fetch.damage = damage.clone();
 
@@ -114,7 +144,11 @@ impl Stripes {
             images = Ok(singly.flatten().collect());
         }
         let start = |(shard, disk, image): (usize, DiskId, Arc<Image>)| {
-            Some((shard, disk, self.start_put(disk, &image)?))
+            Some((
+                shard,
+                disk,
+                self.start_put(stripe, shard, claims.remove(&shard)?, &image),
+            ))
         };
         drop(self.garbage.turn_to_delete());
         let puts: Vec<_> = images.into_iter().flatten().filter_map(start).collect();

@@ -26,7 +26,7 @@ fn full_cell_bytes(codec: &Codec) -> usize {
     (most - most % alignment(most)).max(CELL_ALIGNMENT)
 }
 
-pub(super) fn capacity(codec: &Codec) -> usize {
+pub(crate) fn capacity(codec: &Codec) -> usize {
     full_cell_bytes(codec) * codec.data_cells().len()
 }
 

@@ -11,13 +11,9 @@ use crate::code::Codec;
 use crate::disk::{Lane, Pending, is_full};
 use crate::error::{Error, Result};
 use crate::pool::DiskId;
-use crate::space::Layout;
+use crate::space::{Claim, Layout, Purpose};
 
 impl Stripes {
-    pub(crate) fn room(&self) -> Result<u64> {
-        Ok(Layout::new(&self.pool.state(), &*self.pool.current_codec()?).room(&self.pool.space()))
-    }
-
     /// Whether writing the stripe anew would give it the code that it has.
     pub(crate) fn is_current(&self, encoding: &Encoding) -> Result<bool> {
         Ok(encoding.code == shape::spec_for(&*self.pool.current_codec()?, encoding.bytes as usize))
@@ -32,7 +28,13 @@ impl Stripes {
     /// code's tolerance needs. Shards that find no disk are recorded as unwritten.
     ///
     /// The shards are garbage unless a record names them by the time the pin is dropped.
-    pub(crate) fn write(&self, stripe: StripeId, parts: &[&[u8]], spare: usize) -> Result<Pinned> {
+    pub(crate) fn write(
+        &self,
+        stripe: StripeId,
+        parts: &[&[u8]],
+        spare: usize,
+        purpose: Purpose,
+    ) -> Result<Pinned> {
         let bytes: usize = parts.iter().map(|part| part.len()).sum();
         let pool_codec = self.pool.current_codec()?;
         let codec = self.pool.codec(&shape::spec_for(&pool_codec, bytes))?;
@@ -56,73 +58,100 @@ impl Stripes {
         };
         // Pinned before the first byte is written, so that collection leaves the shards alone.
         let _while_writing = self.pin(encoding.clone())?;
-        let images = encode(self.pool.id, &codec, &encoding, parts);
-        let images: Vec<Arc<Image>> = images.into_iter().map(Arc::new).collect();
-        let most_unwritten = codec.tolerance().saturating_sub(spare);
-        let disks = self.put_somewhere(&pool_codec, &images, encoding.file_bytes(), most_unwritten);
-        for ((shard, image), disk) in encoding.shards.iter_mut().zip(&images).zip(&disks) {
-            (shard.disk, shard.hash) = (*disk, image.hash);
-        }
-        self.garbage.discard(encoding.files());
-        let written = encoding.disks().count();
-        if written + most_unwritten < codec.shards() {
+        let least = codec.shards() - codec.tolerance().saturating_sub(spare);
+        let written = self.put_somewhere(&pool_codec, &mut encoding, least, purpose, |it| {
+            encode(self.pool.id, &codec, it, parts)
+        });
+        if written < least {
             self.pool.check_writable()?;
             return Err(Error::NoSpace(format!(
-                "only {written} of a stripe's {} shards found a disk with room; \
+                "only {written} of a stripe's {} shards found a disk with room, and it needs {least}; \
                  delete files, or add or replace disks",
                 codec.shards()
             )));
         }
+        if written < codec.shards() {
+            log::debug!(
+                "stripe {stripe} ({purpose:?}) has only {written} of its {} shards",
+                codec.shards()
+            );
+        }
         self.pin(encoding)
     }
 
-    /// Returns where each shard now is. One whose disk fails is offered to another.
+    /// Notes in the encoding where each shard now is. One whose disk fails is offered to another.
+    /// Returns how many are written, or could be if that is less than `least`.
     fn put_somewhere(
         &self,
         codec: &Codec,
-        images: &[Arc<Image>],
-        file_bytes: u64,
-        most_unwritten: usize,
-    ) -> Vec<Option<DiskId>> {
-        let state = self.pool.state();
-        let mut space = self.pool.space();
-        let mut written = vec![None; images.len()];
+        encoding: &mut Encoding,
+        least: usize,
+        purpose: Purpose,
+        encode: impl Fn(&Encoding) -> Vec<Image>,
+    ) -> usize {
+        let (state, file_bytes) = (self.pool.state(), encoding.file_bytes());
+        let (mut images, mut tried): (Vec<Arc<Image>>, Vec<DiskId>) = Default::default();
         loop {
-            let mut planned = written.clone();
-            Layout::new(&state, codec).place(&space, file_bytes, &[], &mut planned);
-            let unplaced = planned.iter().filter(|disk| disk.is_none()).count();
-            if planned == written || unplaced > most_unwritten {
+            let before: Vec<Option<DiskId>> =
+                encoding.shards.iter().map(|shard| shard.disk).collect();
+            let written = encoding.disks().count();
+            if written == before.len() {
                 return written;
             }
-            let new = (0..images.len()).filter(|shard| written[*shard].is_none());
-            let puts: Vec<_> = new
-                .filter_map(|shard| Some((shard, planned[shard]?)))
-                .map(|(shard, disk)| (shard, disk, self.start_put(disk, &images[shard])))
-                .collect();
-            for (shard, disk, put) in puts {
-                space.remove(&disk);
-                written[shard] = put.is_some_and(|put| put.wait().is_ok()).then_some(disk);
+            let claims = self.ledger.claim_shards(purpose, file_bytes, |free| {
+                let (mut free, mut planned) = (free.clone(), before.clone());
+                free.retain(|disk, _| !tried.contains(disk));
+                Layout::new(&state, codec).place(&free, file_bytes, &[], &mut planned);
+                let new = planned
+                    .into_iter()
+                    .enumerate()
+                    .filter(|(shard, _)| before[*shard].is_none());
+                new.filter_map(|(shard, disk)| Some((shard, disk?)))
+                    .collect()
+            });
+            if claims.is_empty() || written + claims.len() < least {
+                return written + claims.len();
+            }
+            if images.is_empty() {
+                images = encode(encoding).into_iter().map(Arc::new).collect();
+                encoding
+                    .shards
+                    .iter_mut()
+                    .zip(&images)
+                    .for_each(|(shard, image)| shard.hash = image.hash);
+            }
+            let start = |(shard, claim): (usize, Claim)| {
+                (
+                    shard,
+                    claim.disk(),
+                    self.start_put(encoding, shard, claim, &images[shard]),
+                )
+            };
+            for (shard, disk, put) in claims.into_iter().map(start).collect::<Vec<_>>() {
+                tried.push(disk);
+                encoding.shards[shard].disk = put.wait().is_ok().then_some(disk);
             }
         }
     }
 
-    /// `None` if the disk is not online. A disk that fails the write, other than by being
-    /// full, is faulted.
-    pub(super) fn start_put(&self, disk: DiskId, image: &Arc<Image>) -> Option<Pending<()>> {
-        let drive = self.pool.drive(disk).filter(|drive| !drive.is_faulted())?;
+    /// The file is garbage until a record names it. A disk that fails the write, other than by
+    /// being full, is faulted.
+    pub(super) fn start_put(
+        &self,
+        encoding: &Encoding,
+        shard: usize,
+        claim: Claim,
+        image: &Arc<Image>,
+    ) -> Pending<()> {
+        self.garbage
+            .discard([encoding.file(shard, claim.disk())], encoding.file_bytes());
         let image = image.clone();
-
-        Some(drive.submit(Lane::Write, move |disk, drive| {
-            let outcome = image.put(disk);
-            match &outcome {
-                Err(error) if is_full(error) => {
-                    drive.count(|errors| errors.write_errors += 1);
+        claim.spend(Lane::Write, move |disk, drive| {
+            image.put(disk).inspect_err(|error| {
+                if !is_full(error) {
+                    drive.write_failed(error);
                 }
-                Err(error) => drive.write_failed(error),
-                Ok(()) => {}
-            }
-            let _ = drive.measure(disk);
-            outcome
-        }))
+            })
+        })
     }
 }

@@ -1,0 +1,66 @@
+//! Which store of free space a directory is on. `st_dev` does not say: each btrfs subvolume and ZFS
+//! dataset has its own, and all the drives behind one network mount have the same.
+
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::MetadataExt;
+
+use rustix::fs::{AtFlags, StatxFlags};
+use twox_hash::XxHash3_64;
+
+const BTRFS: u32 = 0x9123_683e;
+const BCACHEFS: u32 = 0xca45_1a4e;
+const ZFS: u32 = 0x2fc1_2fc1;
+/// FUSE, NFS, CIFS, SMB2, 9P, Ceph and overlayfs.
+const REMOTE: [u32; 7] = [
+    0x6573_5546,
+    0x6969,
+    0xff53_4d42,
+    0xfe53_4d42,
+    0x0102_1997,
+    0x00c3_6400,
+    0x794c_7630,
+];
+
+#[derive(Clone, Copy)]
+pub(super) struct Volume {
+    pub device: u64,
+    pub is_remote: bool,
+}
+
+impl Volume {
+    pub(super) fn of(folder: &File) -> io::Result<Volume> {
+        let kind = rustix::fs::fstatfs(folder)?.f_type as u32;
+        let name =
+            matches!(kind, BTRFS | BCACHEFS | ZFS).then(|| filesystem_name(folder, kind == ZFS));
+        Ok(Volume {
+            device: match name.flatten() {
+                Some(name) => XxHash3_64::oneshot(name.as_bytes()),
+                None => folder.metadata()?.dev(),
+            },
+            is_remote: REMOTE.contains(&kind),
+        })
+    }
+}
+
+/// From the mount table: the superblock's device, or the name of the ZFS pool.
+fn filesystem_name(folder: &File, is_zfs: bool) -> Option<String> {
+    let mount = rustix::fs::statx(folder, "", AtFlags::EMPTY_PATH, StatxFlags::MNT_ID)
+        .ok()?
+        .stx_mnt_id;
+    let table = std::fs::read("/proc/self/mountinfo").ok()?;
+    let table = String::from_utf8_lossy(&table);
+    let mut fields = table
+        .lines()
+        .find_map(|line| line.strip_prefix(&format!("{mount} ")))?
+        .split(' ');
+    let name = match is_zfs {
+        true => fields
+            .skip_while(|field| *field != "-")
+            .nth(2)?
+            .split('/')
+            .next(),
+        false => fields.nth(1),
+    };
+    name.map(str::to_owned)
+}

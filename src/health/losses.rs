@@ -1,0 +1,62 @@
+//! What the records, the suspects and the absence of disks say of the stripes.
+
+use crate::error::Result;
+use crate::fs::LostRanges;
+use crate::meta::Store;
+use crate::pool::Pool;
+use crate::stripe::{Damage, Encoding, StripeId, Suspects};
+
+pub(super) struct Losses {
+    pub ranges: LostRanges,
+    pub degraded_stripes: u64,
+    pub least_spare: usize,
+}
+
+impl Losses {
+    /// Scans the stripes only if the tally says that something is wrong.
+    pub(super) fn known(pool: &Pool, store: &Store, suspects: &Suspects) -> Result<Losses> {
+        let mut losses = Losses {
+            ranges: LostRanges::new(),
+            degraded_stripes: 0,
+            least_spare: usize::MAX,
+        };
+        let tally = store.tally();
+        let is_all_recorded_well =
+            tally.wounded == 0 && tally.disks.keys().all(|disk| pool.is_online(*disk));
+        for id in suspects.stripes() {
+            let encoding = store
+                .read(|txn| txn.stripe(id))?
+                .and_then(|stripe| stripe.encoding);
+            suspects.clear(id, encoding.as_ref(), &[]);
+            if let Some(encoding) = encoding.filter(|_| is_all_recorded_well) {
+                losses.add(pool, suspects, &encoding)?;
+            }
+        }
+        if !is_all_recorded_well {
+            for record in store.walk_stripes(StripeId(0)) {
+                record?
+                    .1
+                    .encoding
+                    .map_or(Ok(()), |it| losses.add(pool, suspects, &it))?;
+            }
+        }
+        Ok(losses)
+    }
+
+    fn add(&mut self, pool: &Pool, suspects: &Suspects, encoding: &Encoding) -> Result<()> {
+        let codec = pool.codec(&encoding.code)?;
+        let with_suspects = |damage: Damage| suspects.added_to(damage, encoding);
+        let hit = with_suspects(Damage::known(encoding, |disk| pool.is_online(disk)))
+            .shards()
+            .count();
+        self.degraded_stripes += u64::from(hit > 0 || !suspects.of(encoding).is_empty());
+        self.least_spare = self.least_spare.min(codec.tolerance().saturating_sub(hit));
+        if hit > codec.tolerance() {
+            let damage = with_suspects(Damage::known(encoding, |disk| pool.is_readable(disk)));
+            let ranges = damage.unreadable(encoding, &codec);
+            self.ranges
+                .extend((!ranges.is_empty()).then_some((encoding.stripe, ranges)));
+        }
+        Ok(())
+    }
+}

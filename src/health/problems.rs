@@ -1,0 +1,146 @@
+//! Puts into sentences what is wrong with a pool.
+
+use super::{Assessment, Examiner};
+use crate::error::Result;
+use crate::pool::{DiskId, DiskState, Pool, Role};
+use crate::space::Ledger;
+use crate::text::{self, count};
+
+pub(crate) const SHARED_DRIVE: &str = "these share one device, and will be lost together";
+
+impl Examiner {
+    /// What the disks and the stripes lack.
+    pub(super) fn losses_in_words(&self, found: &Assessment) -> Result<Vec<String>> {
+        let mut problems: Vec<String> = found
+            .metadata_loss
+            .iter()
+            .map(|loss| format!("metadata is lost: {loss}"))
+            .collect();
+        if found.damaged_file_count > 0 {
+            problems.push(format!(
+                "{} cannot be read in full",
+                count(found.damaged_file_count, "file")
+            ));
+        }
+        for disk in self
+            .pool
+            .attendance()
+            .iter()
+            .filter(|disk| disk.state != DiskState::Online)
+        {
+            let (path, state) = (text::path(&disk.path), text::name_of(&disk.state));
+            let reason = disk
+                .problem
+                .as_ref()
+                .map_or(String::new(), |it| format!(": {it}"));
+            problems.push(format!(
+                "disk {} is {state} at {path}{reason}",
+                disk.member.id
+            ));
+        }
+        let (codec, active) = (
+            self.pool.current_codec()?,
+            self.pool.state().active().count(),
+        );
+        if active < codec.shards() {
+            problems.push(format!(
+                "{} needs {} disks, and the pool has {active}",
+                codec.spec(),
+                codec.shards()
+            ));
+        }
+        if self.ledger.shards_without_disk()? > codec.tolerance() {
+            problems.push(format!(
+                "too few disks are there to store new data in {}",
+                codec.spec()
+            ));
+        }
+        if found.degraded_stripes > 0 {
+            problems.push(format!(
+                "a shard is absent or bad in {}",
+                count(found.degraded_stripes, "stripe")
+            ));
+        }
+        Ok(problems)
+    }
+
+    /// What else keeps the pool from being healthy.
+    pub(super) fn troubles(&self) -> Vec<String> {
+        let (failure, waiting) = (self.store.commit_failure(), self.content.waiting());
+        let has_failed_index = self.store.index_is_broken();
+        let known = self.known.lock();
+        let waiting = waiting.map(|(files, reason)| {
+            let names: String = known
+                .waiting
+                .values()
+                .map(|name| format!(", such as {name}"))
+                .take(1)
+                .collect();
+            format!(
+                "what was written to {}{names} waits in memory: {reason}",
+                count(files.len(), "file")
+            )
+        });
+        let if_so = |is_so: bool, text: &str| is_so.then(|| text.to_owned());
+        let troubles = [
+            failure.map(|reason| format!("changes cannot be committed: {reason}")),
+            waiting,
+            known.lost_pages.clone(),
+            if_so(
+                has_failed_index,
+                "the index has failed, and is not rebuilt yet; check that its drive is sound and has room",
+            ),
+            if_so(
+                known.notes.has_bad_metadata,
+                "a copy of the metadata was found bad; a scrub mends it",
+            ),
+            if_so(
+                self.suspects.has_overflowed(),
+                "more damage was met than could be noted; a scrub finds and mends it",
+            ),
+        ];
+        troubles.into_iter().flatten().collect()
+    }
+
+    /// What the user should know, though all data is as safe as the code makes it.
+    pub(super) fn warnings(&self) -> Vec<String> {
+        let (stored, mut warnings) = (self.store.tally().disks, Vec::new());
+        for disk in self
+            .pool
+            .attendance()
+            .iter()
+            .filter(|disk| disk.member.role == Role::Leaving)
+        {
+            if let Some(bytes) = stored.get(&disk.member.id) {
+                let (path, bytes) = (text::path(&disk.path), text::size(*bytes));
+                warnings.push(format!(
+                    "{path} is leaving the pool, which still needs {bytes} of it"
+                ));
+            }
+        }
+        if self.notes().scrub_missed_disk {
+            warnings.push("the last scrub missed a disk, and so does not count as done".to_owned());
+        }
+        [warnings, shared_drives(&self.pool, &self.ledger)].concat()
+    }
+
+    /// Logs each group of disks that was not there at the last call.
+    pub(crate) fn warn_of_shared_drives(&self) {
+        let now = shared_drives(&self.pool, &self.ledger);
+        let before = std::mem::replace(&mut self.known.lock().shared_drives, now.clone());
+        now.iter()
+            .filter(|it| !before.contains(it))
+            .for_each(|warning| log::warn!("{warning}"));
+    }
+}
+
+/// A warning for each drive that holds several disks.
+pub(crate) fn shared_drives(pool: &Pool, ledger: &Ledger) -> Vec<String> {
+    let path = |disk: &DiskId| pool.drive(*disk).map(|drive| text::path(drive.path()));
+    let describe = |disks: Vec<DiskId>| {
+        let mut paths: Vec<String> = disks.iter().filter_map(path).collect();
+        paths.sort_unstable();
+        format!("{SHARED_DRIVE}: {}", paths.join(", "))
+    };
+    ledger.shared_drives().into_iter().map(describe).collect()
+}
