@@ -25,7 +25,9 @@ fn a_copy_stops_where_a_source_that_is_truncated_meanwhile_ends() {
     let (before, is_done) = (used(), AtomicBool::new(false));
     let copied = std::thread::scope(|scope| {
         scope.spawn(|| {
-            while used() < before + 512 && !is_done.load(Ordering::Relaxed) {}
+            while used() < before + 512 && !is_done.load(Ordering::Relaxed) {
+                std::hint::spin_loop()
+            }
             from.set_len(0).unwrap();
         });
         let copied = copy_file_range(&from, None, &to, None, 128 * MIB);

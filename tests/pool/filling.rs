@@ -3,14 +3,11 @@
 use std::fs::{self, File};
 use std::io::Write;
 use std::path::Path;
+use std::process::Stdio;
 
+use crate::harness::files::free_bytes;
 use crate::harness::lab::Lab;
-use crate::harness::{MIB, Pool, files, scale};
-
-fn free_bytes(path: &Path) -> u64 {
-    let figures = rustix::fs::statvfs(path).unwrap();
-    figures.f_bavail * figures.f_frsize
-}
+use crate::harness::{MIB, Pool, files, scale, shell, wait_until};
 
 /// Writes files of this length until one does not fit, and returns how many did.
 fn fill(pool: &Pool, prefix: &str, length: usize) -> u64 {
@@ -114,4 +111,234 @@ fn drives_that_something_else_has_filled_still_let_files_be_deleted() {
     fs::remove_file(pool.mnt.join("file")).unwrap();
     assert!(fill(&pool, "late", MIB) > 20);
     pool.ok("status POOL");
+}
+
+#[test]
+#[ignore = "needs root"]
+fn drives_that_run_out_of_inodes_keep_every_file_and_let_them_be_deleted() {
+    let lab = Lab::inside(&std::env::temp_dir(), &[256; 3]).formatted_with("-N 64");
+    let mut pool = lab.pool("");
+    pool.mount("");
+    let (length, path) = (5 * MIB, |seed: u64| pool.mnt.join(seed.to_string()));
+    let copy = |seed: u64| {
+        fs::write(pool.mnt.join(".part"), files::bytes(seed, length))?;
+        fs::rename(pool.mnt.join(".part"), path(seed))
+    };
+    let count = (0..).find(|seed| copy(*seed).is_err()).unwrap();
+    assert!(count > 20);
+    let paths: Vec<_> = (0..count).map(path).collect();
+    pool.remount();
+    for (seed, path) in paths.iter().enumerate() {
+        assert!(fs::read(path).unwrap() == files::bytes(seed as u64, length));
+        fs::remove_file(path).unwrap();
+    }
+    files::write(&pool.mnt.join("again"), 1, 50 * MIB);
+    pool.ok("check POOL");
+}
+
+#[test]
+#[ignore = "needs root"]
+fn room_that_fallocate_set_aside_goes_to_no_other_file_and_to_no_job() {
+    let lab = Lab::new(&[128; 3]);
+    let mut pool = lab.pool("--code rs:n=3,k=2");
+    pool.mount("");
+    files::write(&pool.mnt.join("old"), 1, 40 * MIB);
+    let length = free_bytes(&pool.mnt) as usize / MIB - 10;
+    shell(
+        &pool.mnt,
+        &format!("fallocate -l {length}M set-aside; fallocate -l {length}M set-aside"),
+    );
+    assert!(shell(&pool.mnt, "! fallocate -l 30M other 2>&1").contains("No space left"));
+    pool.refuses(1, "convert POOL --code rs:n=3,k=1", "it would hold");
+    assert!(fill(&pool, "", MIB) <= 10);
+    pool.ok("convert POOL --code det:n=3,k=2,m=2");
+    shell(
+        &pool.mnt,
+        &format!("dd if=/dev/zero of=set-aside bs=1M count={length} conv=notrunc,fsync"),
+    );
+    pool.ok("status POOL");
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_conversion_on_a_full_pool_holds_back_no_rename_and_no_commit() {
+    let lab = Lab::new(&[160; 4]);
+    let mut pool = lab.pool("--code rs:n=4,k=2");
+    pool.mount("");
+    (0..140).for_each(|seed| files::write(&pool.mnt.join(format!("small{seed}")), seed, 140_000));
+    for seed in (0..).take_while(|_| free_bytes(&pool.mnt) > 56 * MIB as u64) {
+        files::write(&pool.mnt.join(format!("large{seed}")), seed, 16 * MIB);
+    }
+    let data = files::bytes(1, 12 * MIB);
+    for code in ["clay:n=4,k=2", "rs:n=4,k=2", "clay:n=4,k=2"] {
+        let mut convert = pool
+            .command(&format!("convert POOL --code {code}"))
+            .stdout(Stdio::null())
+            .spawn()
+            .unwrap();
+        while convert.try_wait().unwrap().is_none() {
+            fs::write(pool.mnt.join(".part"), &data).unwrap();
+            fs::rename(pool.mnt.join(".part"), pool.mnt.join("new")).unwrap();
+            File::open(&pool.mnt).unwrap().sync_all().unwrap();
+        }
+        assert!(convert.wait().unwrap().success());
+    }
+    pool.remount();
+    assert!(fs::read(pool.mnt.join("new")).unwrap() == data);
+}
+
+#[test]
+#[ignore = "needs root"]
+fn the_size_that_df_gives_holds_still_while_a_file_comes_and_goes() {
+    let lab = Lab::new(&[128; 3]);
+    let mut pool = lab.pool("");
+    pool.mount("");
+    let size = || {
+        rustix::fs::statvfs(&pool.mnt)
+            .map(|it| (it.f_blocks * it.f_frsize) as f64)
+            .unwrap()
+    };
+    let before = size();
+    std::thread::scope(|scope| {
+        let user = scope.spawn(|| {
+            files::write(&pool.mnt.join("file"), 1, 100 * MIB);
+            fs::remove_file(pool.mnt.join("file")).unwrap();
+            wait_until("the shards are gone", || pool.holders("shards").is_empty());
+        });
+        while !user.is_finished() {
+            let now = size();
+            assert!((now / before - 1.0).abs() < 0.03, "{before} became {now}");
+        }
+    });
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_file_whose_room_an_outsider_took_is_named_and_holds_back_no_other() {
+    let lab = Lab::new(&[128; 3]);
+    let mut pool = lab.pool("");
+    pool.mount("");
+    files::write(&pool.mnt.join("junk"), 1, 60 * MIB);
+    fs::create_dir(pool.mnt.join("folder")).unwrap();
+    shell(
+        &pool.mnt,
+        "echo old > folder/old; fallocate -l 20M folder/.part; sync folder/old",
+    );
+    lab.devices
+        .iter()
+        .for_each(|device| device.run("cat /dev/zero > POINT/filler || sync POINT/filler"));
+    let data = files::bytes(2, 20 * MIB);
+    files::open(&pool.mnt.join("folder/.part"), 0)
+        .write_all(&data)
+        .unwrap();
+    fs::rename(pool.mnt.join("folder/.part"), pool.mnt.join("folder/waits")).unwrap();
+    shell(&pool.mnt, "mv folder/old folder/moved; sync folder");
+    wait_until("the log names the file", || {
+        pool.log().contains("folder/waits waits in memory")
+    });
+    assert!(
+        pool.json(3, "status POOL")["problems"]
+            .to_string()
+            .contains("folder/waits")
+    );
+    pool.refuses(1, "sync POOL", "room");
+
+    fs::remove_file(pool.mnt.join("junk")).unwrap();
+    pool.wait_for_health("healthy");
+    pool.remount();
+    assert!(fs::read(pool.mnt.join("folder/waits")).unwrap() == data);
+    assert!(pool.mnt.join("folder/moved").exists());
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_replacement_that_is_too_small_is_refused_and_one_that_fills_up_is_not_called_done() {
+    let lab = Lab::new(&[64, 200]);
+    let pool = Pool::mounted(3, "--code rs:n=3,k=2");
+    files::write(&pool.mnt.join("file"), 1, 128 * MIB);
+    let [small, large] = [0, 1].map(|at| {
+        format!(
+            "disk replace POOL d0 {}/disk",
+            lab.devices[at].point.display()
+        )
+    });
+    pool.refuses(1, &small, "it would hold");
+    assert_eq!(
+        pool.json(0, "status POOL")["disks"]
+            .as_array()
+            .unwrap()
+            .len(),
+        3
+    );
+
+    let mut pool = pool;
+    pool.unmount();
+    pool.ok(&format!("{large} --no-wait"));
+    lab.devices[1].run("fallocate -l 110M POINT/filler");
+    pool.refuses(1, &large, "keep that disk");
+    assert!(
+        pool.status()["problems"]
+            .to_string()
+            .contains("is leaving the pool")
+    );
+    lab.devices[1].run("rm POINT/filler; sync -f POINT");
+    pool.ok(&large);
+    pool.destroy(&[0, 1]);
+    pool.mount("");
+    files::verify(&pool.mnt.join("file"), 1, 128 * MIB);
+}
+
+/// An sshfs mount of a folder, with no network between.
+struct Remote(tempfile::TempDir);
+
+impl Remote {
+    fn of(folder: &Path) -> Remote {
+        let remote = Remote(tempfile::tempdir().unwrap());
+        let script = format!(
+            "mkdir net; printf '#!/bin/sh\\nexec /usr/lib/openssh/sftp-server\\n' > ssh; chmod +x ssh
+             sshfs -o ssh_command=$PWD/ssh,dir_cache=no mock:{} net >/dev/null 2>&1",
+            folder.display()
+        );
+        shell(remote.0.path(), &script);
+        remote
+    }
+}
+
+impl Drop for Remote {
+    fn drop(&mut self) {
+        shell(self.0.path(), "fusermount3 -uz net");
+    }
+}
+
+#[test]
+#[ignore = "needs root and sshfs"]
+fn drives_behind_one_sshfs_mount_each_count_and_are_full_rather_than_failed() {
+    let lab = Lab::new(&[128; 3]);
+    let remote = Remote::of(lab.devices[0].point.parent().unwrap());
+    let path = |name: &str| format!("{}/net/{name}", remote.0.path().display());
+    let mut pool = Pool::blank().on(
+        ["0/disk", "1/disk", "2/disk"].map(path).into(),
+        "--code rs:n=3,k=2",
+    );
+    pool.mount("");
+    assert_eq!(
+        pool.json(0, "status POOL")["problems"],
+        serde_json::json!([])
+    );
+    assert!(free_bytes(&pool.mnt) > 90 * MIB as u64);
+    files::write(&pool.mnt.join("file"), 1, 20 * MIB);
+    pool.unmount();
+    lab.devices
+        .iter()
+        .for_each(|device| device.run("cat /dev/zero > POINT/filler || sync POINT/filler"));
+    pool.mount("");
+    shell(&pool.mnt, "rm file; sync .");
+    assert!(!pool.log().contains("is faulted"));
+    lab.devices
+        .iter()
+        .for_each(|device| device.run("rm POINT/filler; sync -f POINT"));
+    assert!(
+        pool.ok(&format!("disk add POOL {}", path("0/second")))
+            .contains("share one device")
+    );
 }

@@ -24,4 +24,6 @@ mod reshaping;
 mod salvage;
 mod space;
 mod stored;
+mod stress;
 mod system;
+mod verdict;

@@ -1,6 +1,9 @@
 //! What files cost on the disks and in memory.
 
 use std::fs;
+use std::io::{BufRead, BufReader};
+use std::os::unix::fs::FileExt;
+use std::process::{Command, Stdio};
 
 use crate::harness::{MIB, Pool, files, scale, wait_until};
 
@@ -64,4 +67,90 @@ fn memory_does_not_grow_with_a_file() {
     let reading = pool.peak_memory_bytes() as usize / MIB;
     println!("peak MiB: {writing} writing, {reading} reading");
     assert!(writing.max(reading) < 512);
+}
+
+#[test]
+fn a_write_that_too_few_disks_could_take_is_refused() {
+    let mut pool = Pool::mounted(6, "--code rs:n=6,k=4");
+    files::write(&pool.mnt.join("old"), 1, MIB);
+    pool.unmount();
+    pool.ok("convert POOL --code rs:n=6,k=5 --no-wait");
+    pool.ok("job pause POOL");
+    pool.take_away(&[0, 1]);
+    pool.mount("");
+    let error = fs::write(pool.mnt.join("new"), files::bytes(2, 20 * MIB)).unwrap_err();
+    assert_eq!(error.raw_os_error(), Some(libc::ENOSPC));
+    assert!(
+        pool.json(3, "status POOL")["problems"]
+            .to_string()
+            .contains("too few disks")
+    );
+    pool.unmount();
+}
+
+fn index_bytes(pool: &Pool) -> usize {
+    let lengths = files::below(&pool.path("index"))
+        .into_iter()
+        .filter_map(|path| path.metadata().ok());
+    lengths.map(|it| it.len() as usize).sum()
+}
+
+#[test]
+fn small_synced_writes_leave_the_index_small() {
+    let mut pool = Pool::mounted(3, "");
+    let (file, piece) = (
+        fs::File::create(pool.mnt.join("file")).unwrap(),
+        files::bytes(1, 100 << 10),
+    );
+    for at in 0..600 {
+        file.write_all_at(&piece, at % 50 * piece.len() as u64)
+            .unwrap();
+        file.sync_data().unwrap();
+    }
+    drop(file);
+    pool.unmount();
+    assert!(index_bytes(&pool) < 16 * MIB, "{}", index_bytes(&pool));
+}
+
+#[test]
+fn a_bloated_index_is_built_anew() {
+    let mut pool = Pool::mounted(3, "");
+    let tree = files::fill(&pool, MIB);
+    pool.unmount();
+    // Where sled leaves large values that nothing refers to any more.
+    let blobs = files::below(&pool.path("index"))
+        .into_iter()
+        .find(|path| path.ends_with("blobs"));
+    fs::write(blobs.unwrap().join("1"), vec![1; 100 * MIB]).unwrap();
+    pool.mount("");
+    assert!(index_bytes(&pool) < 16 * MIB);
+    files::assert_tree(&pool.mnt, &tree);
+}
+
+#[test]
+#[ignore = "needs root and strace"]
+fn a_commit_does_not_wait_for_shards_to_be_deleted() {
+    let mut pool = Pool::mounted(3, "");
+    (0..40).for_each(|seed| files::write(&pool.mnt.join(seed.to_string()), seed, 200_000));
+    pool.wait_for_health("healthy");
+    let mut slowing = Command::new("strace")
+        .args("-f -o /dev/null -e trace=unlinkat -e inject=unlinkat:delay_enter=1s -p".split(' '))
+        .arg(pool.pid.unwrap().to_string())
+        .stderr(Stdio::piped())
+        .spawn()
+        .unwrap();
+    let mut said = BufReader::new(slowing.stderr.take().unwrap());
+    said.read_line(&mut String::new()).unwrap();
+    (0..40).for_each(|seed| fs::remove_file(pool.mnt.join(seed.to_string())).unwrap());
+    wait_until("deleting has begun", || pool.shards(0).len() < 40);
+    let note = b"written and never synced";
+    fs::write(pool.mnt.join("note"), note).unwrap();
+    wait_until("it is in the journal", || {
+        let mut journals = pool.files_on(0, "journal").into_iter().flat_map(fs::read);
+        journals.any(|bytes| bytes.windows(note.len()).any(|it| it == note))
+    });
+    let left = pool.shards(0).len();
+    pool.kill();
+    slowing.wait().unwrap();
+    assert!(left > 0);
 }

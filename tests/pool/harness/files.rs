@@ -160,3 +160,8 @@ pub fn read_sparsely(path: &Path) -> std::io::Result<Vec<u8>> {
     }
     Ok(bytes)
 }
+
+pub fn free_bytes(path: &Path) -> u64 {
+    let figures = rustix::fs::statvfs(path).unwrap();
+    figures.f_bavail * figures.f_frsize
+}

@@ -101,12 +101,17 @@ impl Lab {
     }
 
     pub fn formatted(self) -> Lab {
+        self.formatted_with("")
+    }
+
+    /// With further options of `mkfs.ext4`.
+    pub fn formatted_with(self, more: &str) -> Lab {
         let options = "-q -b 4096 -m0 -E nodiscard,lazy_itable_init=0,lazy_journal_init=0";
         for device in &self.devices {
             let (path, point) = (device.path(), device.point.display());
             shell(
                 self.folder.path(),
-                &format!("mkfs.ext4 {options} {path}; mount {path} {point}"),
+                &format!("mkfs.ext4 {options} {more} {path}; mount {path} {point}"),
             );
         }
         self
