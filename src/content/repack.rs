@@ -107,6 +107,7 @@ impl Repacker {
     pub(crate) fn victims(&self, effort: Compaction) -> Result<Vec<Victims>> {
         let capacity = self.stripes.capacity()? as u64;
         let short_bytes = match effort {
+            Compaction::Desperate if self.ledger.is_short_of_inodes() => capacity - capacity / 16,
             _ if self.ledger.is_short_of_inodes() => capacity / 2,
             Compaction::Desperate => 0,
             _ => OWN_STRIPE_BYTES / 2,

@@ -1,6 +1,8 @@
 //! Finds room for writes, by waiting for deletions and by compacting if it must.
 
+use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use super::claim::Pick;
@@ -17,6 +19,25 @@ pub(super) const PAUSE: Duration = Duration::from_millis(50);
 const MAX_PAUSES: usize = 20;
 /// How long it waits for a job to give back what it has borrowed.
 const LOAN_PATIENCE: Duration = Duration::from_secs(30);
+/// Margins that could not be restored are left alone for this long.
+const RESTORE_RETRY: Duration = Duration::from_secs(2);
+/// Less metadata is not worth squeezing, and more would keep a writer waiting.
+const SQUEEZED_BYTES: Range<u64> = 256 << 10..256 << 20;
+
+/// An uptime in milliseconds, before which something that was in vain is not tried again.
+#[derive(Default)]
+struct NotBefore(AtomicU64);
+
+impl NotBefore {
+    fn is_due(&self, pool: &Pool) -> bool {
+        pool.uptime().as_millis() as u64 >= self.0.load(Ordering::Relaxed)
+    }
+
+    fn put_off(&self, pool: &Pool, time: Duration) {
+        self.0
+            .store((pool.uptime() + time).as_millis() as u64, Ordering::Relaxed);
+    }
+}
 
 /// Says whether a file has lost its last name, and is about to give up its space.
 pub(crate) type IsDeleting<'a> = &'a dyn Fn() -> bool;
@@ -31,6 +52,8 @@ pub(crate) struct Room {
     repacker: Arc<Repacker>,
     /// Shared by the jobs' copies that are under way, and exclusive for whoever finds no room beside them.
     loans: RwLock<()>,
+    next_restore: NotBefore,
+    next_squeeze: NotBefore,
 }
 
 impl Room {
@@ -52,6 +75,8 @@ impl Room {
             commits,
             repacker,
             loans: RwLock::default(),
+            next_restore: NotBefore::default(),
+            next_squeeze: NotBefore::default(),
         }
     }
 
@@ -73,14 +98,44 @@ impl Room {
         rewrite()
     }
 
+    /// Call it before a write into room that was set aside. Each synced piece of such a file takes a
+    /// short stripe or a record, which must be packed while there is still room for that.
+    pub(super) fn restore_margins(&self, is_deleting: IsDeleting) {
+        if self.ledger.is_overdrawn() && self.next_restore.is_due(&self.pool) {
+            let _ = self.find(0, is_deleting);
+            if self.ledger.is_overdrawn() {
+                self.next_restore.put_off(&self.pool, RESTORE_RETRY);
+            }
+        }
+    }
+
+    /// Drops dead records, which small synced writes leave many of. Returns whether that freed room.
+    fn squeeze_metadata(&self) -> Result<bool> {
+        let (started, before) = (self.pool.uptime(), self.store.stored_bytes());
+        if !SQUEEZED_BYTES.contains(&before) || !self.next_squeeze.is_due(&self.pool) {
+            return Ok(false);
+        }
+        if self.repacker.pack_inline().is_ok() {
+            self.commits.commit()?;
+        }
+        self.store.squeeze(SQUEEZED_BYTES.end)?;
+        self.ledger.measure();
+        let has_gained = self.store.stored_bytes() + SQUEEZED_BYTES.start <= before;
+        if !has_gained {
+            self.next_squeeze
+                .put_off(&self.pool, 10 * (self.pool.uptime() - started));
+        }
+        Ok(has_gained)
+    }
+
     /// Returns at a moment when `bytes` more would fit.
     pub(crate) fn find(&self, bytes: u64, is_deleting: IsDeleting) -> Result<()> {
         let fits = || {
             self.content
                 .check_writable()
-                .map(|()| bytes <= self.ledger.unpromised_bytes())
+                .map(|()| self.ledger.has_room_for(bytes))
         };
-        let (mut victims, mut pauses, mut no_loans) = (None, 0, None);
+        let (mut victims, mut pauses, mut no_loans, mut has_squeezed) = (None, 0, None, false);
         while !fits()? {
             let is_deleting = is_deleting();
             // Stripes take less than was promised for them, and deletions count once committed.
@@ -94,6 +149,9 @@ impl Room {
             let may_fit = self.capacity().free_bytes >= bytes;
             if may_fit && no_loans.is_none() {
                 no_loans = Some(self.loans.try_write_for(LOAN_PATIENCE));
+                continue;
+            }
+            if !std::mem::replace(&mut has_squeezed, true) && self.squeeze_metadata()? {
                 continue;
             }
             if pauses < MAX_PAUSES && (is_deleting || (may_fit && !self.garbage.is_empty())) {

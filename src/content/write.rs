@@ -97,6 +97,13 @@ impl Writer {
             return Ok(());
         }
         self.keep_pace_with_compaction(bytes)?;
+        if self
+            .content
+            .with(|it| it.preallocations.lacking(ino, &(offset..end)))
+            < bytes
+        {
+            self.room.restore_margins(is_deleting);
+        }
         let piece = Piece::from(data);
         loop {
             let obstacle = self.content.change(|unsealed, txn| {

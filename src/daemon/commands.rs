@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use super::Service;
 use super::inspect::inspect;
+use super::membership::being_removed;
 use super::protocol::{Check, Reply, Report, Request, Work};
 use crate::error::{Error, Result, fail};
 use crate::fuse::Mount;
@@ -107,7 +108,15 @@ impl Service {
             fail!("the pool is not mounted")
         };
         // Older kernels drop the pages that are still queued. The stop tells of any that were lost.
-        let _ = mount.take_mapped_pages();
+        if let Err(error) = self.sync()
+            && self.owners.pool.check_writable().is_ok()
+            && (self.owners.content.waiting().is_some() || mount.has_waiting_pages())
+        {
+            fail!(
+                "the pool stays mounted, since data that was written waits for room: {error}. \
+                 `regenfs status` names the file, and `umount` gives its data up"
+            );
+        }
         mount.unmount(false)?;
         for _ in 0..UNMOUNT_LOOKS {
             if mount.is_gone() {
@@ -123,7 +132,15 @@ impl Service {
     }
 
     fn cancel(&self, job: Option<Kind>) -> Result<()> {
-        let cancelled = self.jobs.cancel(job)?;
+        // A removal that has failed is no job any more, and its disk is still leaving.
+        let is_stranded = job == Some(Kind::Remove)
+            && !self.jobs.has(Kind::Remove)
+            && !being_removed(&self.owners.pool.state()).is_empty();
+        let cancelled = if is_stranded {
+            vec![Kind::Remove]
+        } else {
+            self.jobs.cancel(job)?
+        };
         if cancelled.contains(&Kind::Remove) {
             self.keep_leaving_disks()?;
         }

@@ -161,6 +161,7 @@ fn serve(service: &Service, shared: &Shared, stream: UnixStream) -> io::Result<(
     stream.set_write_timeout(Some(CLIENT_TIMEOUT))?;
     let mut line = Vec::new();
     BufReader::new((&stream).take(MAX_REQUEST_BYTES)).read_until(b'\n', &mut line)?;
+    service.await_mount();
     let Some(_serving) = shared.serving.try_read() else {
         return Ok(());
     };

@@ -247,18 +247,9 @@ impl Service {
     pub(super) fn keep_leaving_disks(&self) -> Result<()> {
         let _alone = self.jobs.membership.lock();
         self.reconfigure(Quorum::Both, false, &|state| {
-            let replaced: Vec<DiskId> = state
-                .members
-                .iter()
-                .filter_map(|member| member.replaces)
-                .collect();
-            for member in state
-                .members
-                .iter_mut()
-                .filter(|it| it.role == Role::Leaving && !replaced.contains(&it.id))
-            {
-                member.role = Role::Active;
-            }
+            being_removed(state)
+                .into_iter()
+                .for_each(|id| state.set_role(id, Some(Role::Active)));
         })
     }
 
@@ -292,6 +283,16 @@ impl Service {
             state.code.clone_from(&next.code)
         })
     }
+}
+
+/// The disks that are leaving with no other in their place.
+pub(super) fn being_removed(state: &State) -> Vec<DiskId> {
+    let is_replaced = |id: DiskId| state.members.iter().any(|it| it.replaces == Some(id));
+    let removed = state
+        .members
+        .iter()
+        .filter(|it| it.role == Role::Leaving && !is_replaced(it.id));
+    removed.map(|member| member.id).collect()
 }
 
 fn is_named(disk: &Attendance, name: &DiskName) -> bool {

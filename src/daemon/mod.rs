@@ -33,6 +33,7 @@ const WATCH_INTERVAL: Duration = Duration::from_millis(500);
 const IDLE_MEMORY_TIME: Duration = Duration::from_secs(10);
 /// A pool that could not be made writable is tried again this often.
 const BEGIN_RETRY: Duration = Duration::from_secs(5);
+const MOUNT_PATIENCE: Duration = Duration::from_secs(5);
 
 /// What a thread does until the channel closes.
 type Body = fn(&Service, &Receiver<()>);
@@ -98,6 +99,17 @@ impl Service {
     fn survey(&self) {
         if self.owners.content.can_change() {
             self.owners.ledger.survey();
+        }
+    }
+
+    /// The kernel shows a mount a moment before we hold it, and a command may come in between.
+    fn await_mount(&self) {
+        let deadline = self.owners.pool.uptime() + MOUNT_PATIENCE;
+        while self.mode.is_daemon
+            && self.mount.get().is_none()
+            && self.owners.pool.uptime() < deadline
+        {
+            self.owners.pool.sleep(TEND_INTERVAL);
         }
     }
 
@@ -191,6 +203,9 @@ impl Service {
     fn tidy(&self, stopped: &Receiver<()>) {
         let mut complaint = Complaint::default();
         while stopped.recv_timeout(TEND_INTERVAL) == Err(RecvTimeoutError::Timeout) {
+            self.mount
+                .get()
+                .inspect(|mount| mount.retry_refused_pages());
             let tidied = self.owners.timer.tidy();
             complaint.note(self.owners.examiner.name_waiting_files().and(tidied));
         }
@@ -252,7 +267,16 @@ impl Service {
             let _ = thread.join();
         }
 
-        let stopped = self.owners.fs.stop();
+        let stopped = self.owners.fs.stop().map_err(|error| {
+            let _ = self.owners.examiner.name_waiting_files();
+            match self.owners.content.waiting() {
+                Some((files, _)) => Error::Failed(format!(
+                    "what was last written to {} is lost, and the log names the first: {error}",
+                    text::count(files.len(), "file")
+                )),
+                None => error,
+            }
+        });
         self.mount.get().inspect(|mount| mount.close());
         self.owners.examiner.save();
         self.owners.store.close();

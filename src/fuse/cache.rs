@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 use rangemap::RangeSet;
 use rustc_hash::FxHashMap;
 
+use super::refused::Refused;
 use crate::meta::Ino;
 
 /// Beyond this, all between a file's first and last cached hole counts as cached.
@@ -70,7 +71,7 @@ pub(super) struct Cached {
     /// Tells a hole that was read again from the same one before.
     hole_reads: u64,
     /// Pages that we could not take. The kernel counts them clean, and never offers them again.
-    pub refused: RangeSet<u64>,
+    pub refused: Refused,
     /// A call failed after it had changed the file, and the kernel kept the pages from before.
     pub is_stale: bool,
 }
@@ -136,7 +137,7 @@ impl Cached {
     /// The ranges that must not be called holes, whatever the filesystem says.
     pub(super) fn unseen_data(&self) -> impl Iterator<Item = Range<u64>> {
         let dirty = self.holes.iter().take_while(|_| self.may_be_dirty());
-        dirty.chain(self.refused.iter()).cloned()
+        dirty.chain(self.refused.ranges()).cloned()
     }
 }
 
@@ -159,6 +160,15 @@ impl KernelCache {
             files.remove(&ino);
         }
         outcome
+    }
+
+    /// The memory that all files' refused pages take.
+    pub(super) fn kept_bytes(&self) -> u64 {
+        self.files
+            .lock()
+            .values()
+            .map(|file| file.refused.kept_bytes())
+            .sum()
     }
 
     pub(super) fn files(&self, is_wanted: impl Fn(&Cached) -> bool) -> Vec<Ino> {

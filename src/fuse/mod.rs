@@ -9,6 +9,7 @@ mod errand;
 mod eviction;
 mod listener;
 mod options;
+mod refused;
 mod relay;
 mod requests;
 mod served;
@@ -83,6 +84,7 @@ impl Mount {
             cache: cache::KernelCache::default(),
             notifier: OnceLock::new(),
             is_synchronous: options.is_synchronous,
+            changing: Default::default(),
         });
         let writeback = Writeback::start(served.clone())?;
         let requests = Requests::new(served.clone(), writeback.clone(), file, options);
@@ -174,14 +176,27 @@ impl Mount {
         Ok(())
     }
 
-    /// Has the kernel hand over the pages that were written through maps. Fails while any is lost.
+    /// Has the kernel hand over the pages that were written through maps. Fails while any is not stored.
     pub(crate) fn take_mapped_pages(&self) -> Result<()> {
         let taken = if self.is_gone() {
             Ok(())
         } else {
             self.writeback.take_all()
         };
+        self.served.store_all_kept();
         taken.and(self.check_nothing_refused())
+    }
+
+    pub(crate) fn has_waiting_pages(&self) -> bool {
+        self.served.cache.kept_bytes() > 0
+    }
+
+    /// Stores the pages that wait for room, if there is some now. Call it often.
+    pub(crate) fn retry_refused_pages(&self) {
+        let kept_bytes = self.served.cache.kept_bytes();
+        if kept_bytes > 0 && self.served.fs.capacity().free_bytes > kept_bytes {
+            self.served.store_all_kept();
+        }
     }
 
     /// With `is_lazy` it is detached even while it is in use.

@@ -5,9 +5,11 @@ use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 use fuser::{INodeNo, Notifier};
+use parking_lot::RwLock;
 use rangemap::RangeSet;
 
 use super::cache::{Cached, Handle, KernelCache, page_bytes, page_start};
+use super::refused::{MAX_KEPT_BYTES, Refused};
 use crate::content::{Allocation, Seek};
 use crate::disk::Lane;
 use crate::error::{Errno, Error, Result, fail};
@@ -23,6 +25,8 @@ pub(super) struct Served {
     pub notifier: OnceLock<Notifier>,
     /// Whether the pool is mounted with `sync`.
     pub is_synchronous: bool,
+    /// Shared by changes to contents, and exclusive while refused pages are stored, which are older.
+    pub changing: RwLock<()>,
 }
 
 impl Served {
@@ -81,8 +85,8 @@ impl Served {
         }
     }
 
-    fn check_not_refused(&self, ino: Ino, range: Range<u64>) -> Result<()> {
-        if !range.is_empty() && self.cache.look(ino, |file| file.refused.overlaps(&range)) {
+    fn check_not_lost(&self, ino: Ino, range: Range<u64>) -> Result<()> {
+        if self.cache.look(ino, |file| file.refused.has_lost(&range)) {
             fail!(
                 "pages that were written to inode {0} through a map could not be stored; \
                  write them again, or delete the file (`find MOUNTPOINT -inum {0}` names it)",
@@ -96,18 +100,63 @@ impl Served {
     pub(super) fn check_nothing_refused(&self) -> Result<()> {
         for ino in self.cache.files(|file| !file.refused.is_empty()) {
             match self.fs.attributes(ino) {
-                Err(Error::Posix(Errno::STALE)) => self.cache.edit(ino, |it| it.refused.clear()),
+                Err(Error::Posix(Errno::STALE)) => {
+                    self.cache.edit(ino, |it| it.refused = Refused::default())
+                }
                 Ok(Attributes { links: 0, .. }) => {}
-                _ => self.check_not_refused(ino, 0..u64::MAX)?,
+                _ => {
+                    self.check_not_lost(ino, 0..u64::MAX)?;
+                    fail!(
+                        "pages that were written to inode {0} through a map wait in memory; \
+                         make room in the pool (`find MOUNTPOINT -inum {0}` names the file)",
+                        ino.0
+                    );
+                }
             }
         }
         Ok(())
     }
 
+    fn store_kept(&self, ino: Ino) -> Result<()> {
+        let kept = || self.cache.look(ino, |file| file.refused.kept(0..u64::MAX));
+        if kept().is_empty() {
+            return Ok(());
+        }
+        let _alone = self.changing.write();
+        for (offset, bytes) in kept() {
+            self.fs.write_back(ino, offset, bytes.to_vec())?;
+            self.cache.edit(ino, |file| {
+                file.refused.remove(offset..offset + bytes.len() as u64)
+            });
+        }
+        Ok(())
+    }
+
+    /// [`Served::check_nothing_refused`] tells what is left.
+    pub(super) fn store_all_kept(&self) {
+        for ino in self.cache.files(|file| !file.refused.is_empty()) {
+            let _ = self.store_kept(ino);
+        }
+    }
+
     pub(super) fn read(&self, read: Read, lane: Lane) -> Result<Bytes> {
         let Read { ino, offset, .. } = read;
-        self.check_not_refused(ino, offset..offset + read.length as u64)?;
-        let bytes = self.fs.read_on(lane, ino, offset, read.length)?;
+        let range = offset..offset + read.length as u64;
+        self.check_not_lost(ino, range.clone())?;
+        // Taken first: a page is dropped only after the filesystem has it.
+        let kept = self.cache.look(ino, |file| file.refused.kept(range));
+        let mut bytes = self.fs.read_on(lane, ino, offset, read.length)?;
+        if !kept.is_empty() {
+            let mut patched = bytes.to_vec();
+            for (at, page) in kept {
+                patched
+                    .iter_mut()
+                    .skip((at - offset) as usize)
+                    .zip(page)
+                    .for_each(|(old, new)| *old = new);
+            }
+            bytes = patched.into();
+        }
         let pages = bytes
             .chunks(page_bytes() as usize)
             .take_while(|_| read.fills_cache);
@@ -193,38 +242,50 @@ impl Served {
         unprivileged: Option<&dyn Caller>,
     ) -> Result<()> {
         unprivileged.map_or(Ok(()), |caller| self.drop_privileges(ino, caller))?;
+        let _changing = self.changing.read();
         self.fs.write(ino, offset, data.to_vec())?;
         self.cache
             .edit(ino, |file| file.replace(offset..offset + data.len() as u64));
         Ok(())
     }
 
-    /// Takes pages that were written through a map, or else remembers that they are lost.
+    /// Takes pages that were written through a map, or else keeps them, or remembers that they are lost.
     pub(super) fn write_back(&self, ino: Ino, offset: u64, data: &[u8]) -> Result<()> {
-        let (taken, range) = (
-            self.fs.write_back(ino, offset, data.to_vec()),
-            offset..offset + data.len() as u64,
-        );
+        let (_changing, range) = (self.changing.read(), offset..offset + data.len() as u64);
+        let taken = self.fs.write_back(ino, offset, data.to_vec());
+        let Some(error) = taken.as_ref().err().filter(|_| !range.is_empty()) else {
+            self.cache.edit(ino, |file| file.replace(range));
+            return taken;
+        };
+        let keeps = self.cache.kept_bytes() + data.len() as u64 <= MAX_KEPT_BYTES;
         let is_news = self.cache.edit(ino, |file| {
-            let was_whole = file.refused.is_empty();
+            let is_news = if keeps {
+                file.refused.is_empty()
+            } else {
+                !file.refused.has_lost(&(0..u64::MAX))
+            };
             file.replace(range.clone());
-            file.refused
-                .extend((taken.is_err() && !range.is_empty()).then_some(range));
-            was_whole
-        });
-        taken.inspect_err(|error| {
-            if is_news {
-                log::error!(
-                    "pages that were written to inode {} through a map are lost: {error}",
-                    ino.0
-                );
+            if keeps {
+                file.refused.keep(offset, data)
+            } else {
+                file.refused.lose(range)
             }
-        })
+            is_news
+        });
+        if is_news {
+            let fate = if keeps { "wait in memory" } else { "are lost" };
+            log::error!(
+                "pages that were written to inode {} through a map {fate}: {error}",
+                ino.0
+            );
+        }
+        taken
     }
 
     pub(super) fn sync_file(&self, ino: Ino) -> Result<()> {
-        self.fs.sync_file(ino)?;
-        self.check_not_refused(ino, 0..u64::MAX)
+        let stored = self.store_kept(ino);
+        self.fs.sync_file(ino).and(stored)?;
+        self.check_not_lost(ino, 0..u64::MAX)
     }
 
     /// Follows a change that the kernel would not follow with an fsync.
@@ -246,6 +307,7 @@ impl Served {
     }
 
     pub(super) fn set_attributes(&self, ino: Ino, change: &Change) -> Result<Attributes> {
+        let _changing = change.size.map(|_| self.changing.read());
         let set = self.fs.set_attributes(ino, change).inspect(|_| {
             if let Some(size) = change.size {
                 self.cache.edit(ino, |file| file.replace(size..u64::MAX));
@@ -282,6 +344,7 @@ impl Served {
         caller: &dyn Caller,
     ) -> Result<()> {
         self.drop_privileges(ino, caller)?;
+        let _changing = self.changing.read();
         let allocated = self.fs.allocate(ino, offset, length, how);
         if allocated.is_ok() && how.zeroes {
             self.cache
@@ -304,8 +367,10 @@ impl Served {
         caller: &dyn Caller,
     ) -> Result<u64> {
         let length = length.min(MAX_COPY_BYTES);
-        self.check_not_refused(from.0, from.1..from.1 + length)?;
+        self.check_not_lost(from.0, from.1..from.1 + length)?;
+        self.store_kept(from.0)?;
         self.drop_privileges(to.0, caller)?;
+        let _changing = self.changing.read();
         let copied = self.fs.copy(from, to, length);
         if let Ok(bytes) = copied {
             self.cache

@@ -100,6 +100,7 @@ impl Writeback {
     /// Makes everything durable that can be, and fails if that is not everything.
     pub(super) fn sync(&self) -> Result<()> {
         let taken = self.take_all();
+        self.served.store_all_kept();
         self.served
             .fs
             .sync()

@@ -60,6 +60,17 @@ impl Examiner {
                 "a shard is absent or bad in {}",
                 count(found.degraded_stripes, "stripe")
             ));
+            for drive in self
+                .ledger
+                .full_disks()
+                .into_iter()
+                .filter_map(|disk| self.pool.drive(disk))
+            {
+                problems.push(format!(
+                    "{} is too full to take a shard; make room on its drive",
+                    text::path(drive.path())
+                ));
+            }
         }
         Ok(problems)
     }
@@ -114,7 +125,7 @@ impl Examiner {
             if let Some(bytes) = stored.get(&disk.member.id) {
                 let (path, bytes) = (text::path(&disk.path), text::size(*bytes));
                 warnings.push(format!(
-                    "{path} is leaving the pool, which still needs {bytes} of it"
+                    "{path} is leaving the pool, which still needs {bytes} of it; `regenfs rebuild` moves that where there is room"
                 ));
             }
         }

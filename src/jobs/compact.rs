@@ -21,6 +21,19 @@ pub(super) struct Compact {
 
 impl Job for Compact {
     fn step(&mut self, step: &Step, progress: &mut Progress) -> Result<bool> {
+        let is_done = self.compact(step, progress)?;
+        if is_done && progress.options.is_requested {
+            step.owners.commits.commit()?;
+            step.owners.store.squeeze(u64::MAX)?;
+            step.owners.ledger.measure();
+        }
+        Ok(is_done)
+    }
+}
+
+impl Compact {
+    /// Returns whether the stripes are done.
+    fn compact(&mut self, step: &Step, progress: &mut Progress) -> Result<bool> {
         let owners = step.owners;
         let effort = if progress.options.is_requested {
             Compaction::Thorough

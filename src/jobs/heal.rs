@@ -72,6 +72,9 @@ impl<'a> Healer<'a> {
         self.step.tally.lock().counts.shards_found_bad += findings.faulty.len() as u64;
         self.step
             .skip(u64::from(self.counts_unchecked && findings.is_partial));
+        if !findings.faulty.is_empty() {
+            log::debug!("stripe {id} has bad shards: {:?}", findings.faulty);
+        }
         let mut written = 0;
         if self.is_dry_run {
             self.remember(&stripe, &findings, &[]);
@@ -180,20 +183,25 @@ impl<'a> Healer<'a> {
             healed.shards[shard].disk = Some(disk);
             healed.shards[shard].bad_blocks.clear();
         }
-        for (at, shard) in healed.shards.iter_mut().enumerate() {
-            // What a failing disk did not deliver may still be on it, unless it was checked.
-            let is_known = |disk: DiskId| {
-                owners.pool.is_online(disk)
-                    || (findings.faulty.contains(&at) && owners.pool.is_readable(disk))
-            };
-            if shard.disk.is_some_and(is_known) {
-                shard.bad_blocks = findings.damage.bad_blocks(at).to_vec();
-            }
+        // Of the others, only their disks may have been away.
+        for &shard in &findings.verified {
+            healed.shards[shard].bad_blocks = findings.damage.bad_blocks(shard).to_vec();
         }
+        let record = || {
+            self.step.swap_encoding(stripe, healed.clone())?;
+            // Its suspects are about to be dropped, and until then a kill would forget the damage.
+            let is_bad = healed
+                .shards
+                .iter()
+                .any(|shard| !shard.bad_blocks.is_empty());
+            if is_bad {
+                owners.commits.commit()
+            } else {
+                Ok(())
+            }
+        };
         if healed != **stripe {
-            self.step
-                .swap_encoding(stripe, healed.clone())
-                .inspect_err(|_| self.remember(stripe, findings, &[]))?;
+            record().inspect_err(|_| self.remember(stripe, findings, &[]))?;
         }
         self.remember(&healed, findings, &done);
         let counts = &mut self.step.tally.lock().counts;

@@ -72,7 +72,7 @@ impl Job for Rebuild {
         if let Some(member) = state.members.iter().find(is_stuck) {
             fail!(
                 "{} still holds shards that could not be moved; see `regenfs status`, \
-                 then run `regenfs disk remove` again",
+                 then run `regenfs disk remove` again, or `regenfs job cancel POOL remove` to keep it",
                 text::plain(member.last_path.as_bytes())
             );
         }

@@ -15,6 +15,8 @@ use crate::pool::DiskId;
 const PROBE_INTERVAL: Duration = Duration::from_secs(30);
 /// A scheduled scrub that failed is tried again after this long.
 const SCRUB_RETRY: Duration = Duration::from_secs(60 * 60);
+/// Stripes that lack a shard though no disk is away get a scan after this, then twice as long each time.
+const FIRST_WOUND_RETRY: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
 pub(crate) struct Schedule {
@@ -26,6 +28,8 @@ pub(crate) struct Schedule {
     given_up: BTreeSet<DiskId>,
     returns: u64,
     scanned_at: Option<Duration>,
+    /// How many scans have left stripes wounded.
+    vain_scans: u32,
     scrubbed_at: Option<Duration>,
     /// The fewest dead bytes since compaction last ran. It could do nothing about those.
     stubborn_bytes: u64,
@@ -50,6 +54,8 @@ impl Schedule {
         pool.probe(|drive, is_online| {
             !is_online || is_routine || seen.get(drive.path()) != Some(&errors(drive))
         });
+        // Something else may be filling the drives.
+        pool.measure_space_soon();
 
         let state = pool.state();
         let returns = pool.returns();
@@ -87,7 +93,15 @@ impl Schedule {
             since.is_none_or(|it| now >= it + interval)
         };
 
-        if !jobs.has(Kind::Scan) && is_past(self.scanned_at, settings.scan_interval) {
+        let mut scan_interval = settings.scan_interval;
+        let is_wounded = store.tally().wounded > 0 && pool.missing() == 0;
+        if is_wounded {
+            scan_interval = scan_interval.min(FIRST_WOUND_RETRY * (1 << self.vain_scans.min(20)));
+        } else {
+            self.vain_scans = 0;
+        }
+        if !jobs.has(Kind::Scan) && is_past(self.scanned_at, scan_interval) {
+            self.vain_scans += u32::from(is_wounded);
             self.scanned_at = Some(now);
             self.given_up.clear();
             start(Kind::Scan)?;

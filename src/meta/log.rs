@@ -112,6 +112,10 @@ impl Log {
         self.tail.lock().position
     }
 
+    pub(super) fn journal_bytes(&self) -> u64 {
+        self.tail.lock().open_bytes.unwrap_or(0) as u64
+    }
+
     pub(super) fn snapshot<'a>(&'a self, runs_in_use: &'a MutexGuard<'a, ()>) -> Snapshot<'a> {
         let tail = self.tail.lock();
         let (state, recent) = (self.pool.state(), tail.changes.clone());

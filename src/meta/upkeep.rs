@@ -38,13 +38,48 @@ impl Store {
 
     /// Merges the newest runs, if enough are of similar size and they total at most `most_bytes`.
     pub(crate) fn merge_runs(&self, most_bytes: u64) -> Result<()> {
+        self.merge_from(most_bytes, |runs| {
+            Some(merge_start(runs)).filter(|start| runs.len() - start >= MERGE_AT_RUNS)
+        })
+    }
+
+    /// Folds the journal and all runs into one, which drops every record that is dead.
+    pub(crate) fn squeeze(&self, most_bytes: u64) -> Result<()> {
+        self.check_begun()?;
+        self.log.rotate(&Rotation::PLAIN)?;
+        self.merge_from(most_bytes, |runs| (runs.len() > 1).then_some(0))
+    }
+
+    /// What the journal and the checkpoint take of each disk that holds them.
+    pub(crate) fn stored_bytes(&self) -> u64 {
+        self.log.journal_bytes()
+            + self
+                .pool
+                .state()
+                .runs
+                .iter()
+                .map(|run| run.bytes)
+                .sum::<u64>()
+    }
+
+    fn merge_from(
+        &self,
+        most_bytes: u64,
+        start_of: impl Fn(&[Run]) -> Option<usize>,
+    ) -> Result<()> {
         let (pool, runs_in_use) = (&self.pool, self.log.runs_in_use.lock());
         let state = pool.state();
-        let start = merge_start(&state.runs);
-        let old = &state.runs[start..];
-        if old.len() < MERGE_AT_RUNS || old.iter().map(|run| run.bytes).sum::<u64>() > most_bytes {
+        let is_small = |start: &usize| {
+            state.runs[*start..]
+                .iter()
+                .map(|run| run.bytes)
+                .sum::<u64>()
+                <= most_bytes
+        };
+        let Some(start) = start_of(&state.runs).filter(is_small) else {
             return Ok(());
-        }
+        };
+        let old = &state.runs[start..];
         self.check_begun()?;
         let merged = changes::merge(
             old.iter()

@@ -282,6 +282,13 @@ impl Pool {
         }
     }
 
+    /// Has the drives that are idle measured, and does not wait. The busy ones are after each write.
+    pub(crate) fn measure_space_soon(&self) {
+        for drive in self.online().into_values().filter(|drive| drive.is_idle()) {
+            drive.submit(Lane::Background, |disk, drive| drive.measure(disk));
+        }
+    }
+
     pub(crate) fn measure_space(&self) {
         on_each(self.online().values(), |disk, drive| drive.measure(disk));
     }

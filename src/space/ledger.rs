@@ -102,7 +102,8 @@ impl Ledger {
         self.pool.codec(&state.code).map_or(0, room)
     }
 
-    fn unpromised_in(&self, books: &mut Books) -> u64 {
+    /// How much may be owed in all.
+    fn credit(&self, books: &mut Books) -> u64 {
         let room = books.room.unwrap_or_else(|| {
             self.room_in(
                 &self.pool.state(),
@@ -110,12 +111,34 @@ impl Ledger {
                 Purpose::Acceptance,
             )
         });
-        books.room.insert(room).saturating_sub(books.owed_bytes())
+        *books.room.insert(room)
+    }
+
+    fn unpromised_in(&self, books: &mut Books) -> u64 {
+        self.credit(books).saturating_sub(books.owed_bytes())
     }
 
     /// The bytes of files that could be promised right now.
     pub(crate) fn unpromised_bytes(&self) -> u64 {
         self.unpromised_in(&mut self.books.lock())
+    }
+
+    /// Whether so much more could be promised. Not even nothing can, once short stripes, metadata
+    /// or an outsider have eaten into the margins.
+    pub(crate) fn has_room_for(&self, bytes: u64) -> bool {
+        let books = &mut *self.books.lock();
+        books.owed_bytes() + bytes <= self.credit(books)
+    }
+
+    /// The online disks to which no job may add even the shortest shard.
+    pub(crate) fn full_disks(&self) -> Vec<DiskId> {
+        let books = self.books.lock();
+        let free = self.free(&books, &Amounts::new(), &Amounts::new());
+        let usable = self.usable(&self.pool.state(), &free, Purpose::Surplus);
+        usable
+            .into_iter()
+            .filter_map(|(disk, bytes)| (bytes == 0).then_some(disk))
+            .collect()
     }
 
     pub(super) fn try_promise(&self, bytes: u64) -> bool {
@@ -182,6 +205,18 @@ impl Ledger {
         self.free(&books, &Amounts::new(), &books.claimed)
             .values()
             .any(|free| free.files < wanted)
+    }
+
+    /// Whether keeping all promises would take some of the room that compaction needs.
+    pub(crate) fn is_overdrawn(&self) -> bool {
+        let (books, none) = (&mut *self.books.lock(), Amounts::new());
+        books.owed_bytes() > self.credit(books)
+            && books.owed_bytes()
+                > self.room_in(
+                    &self.pool.state(),
+                    &self.free(books, &none, &none),
+                    Purpose::Surplus,
+                )
     }
 
     /// How many of a new stripe's shards would find no disk, however much room those had.

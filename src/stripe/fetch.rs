@@ -57,8 +57,6 @@ pub(super) struct Fetch<'a> {
     /// Shards on slow or faulted disks, which are read only if nothing else will do.
     avoided: BTreeSet<usize>,
     is_patient: bool,
-    /// False for a repair, which records what it meets.
-    pub reports_damage: bool,
     pub traffic: Traffic,
 }
 
@@ -76,7 +74,7 @@ impl<'a> Fetch<'a> {
                 .filter(|shard| !stripes.is_ready(stripe, *shard))
                 .collect(),
             is_patient: lane == Lane::Background,
-            reports_damage: true,
+
             traffic: Traffic::default(),
         }
     }
@@ -216,11 +214,9 @@ impl<'a> Fetch<'a> {
         match setback {
             Setback::Bad(blocks) => {
                 self.damage.add(shard, &blocks);
-                if self.reports_damage {
-                    self.stripes
-                        .suspects
-                        .note(self.stripe, shard, &blocks, true);
-                }
+                self.stripes
+                    .suspects
+                    .note(self.stripe, shard, &blocks, true);
             }
             Setback::Slow => drop(self.avoided.insert(shard)),
             Setback::Gone => self.damage.lose(shard),

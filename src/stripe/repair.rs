@@ -106,7 +106,7 @@ impl Stripes {
 
     /// Writes each of the shards to the disk claimed for it, copying what is sound and decoding
     /// the rest, jointly where that is possible. Returns the pairs that are durably in place,
-    /// and adds to `damage` whatever more it met.
+    /// and takes those out of `damage`.
     pub(crate) fn restore(
         &self,
         stripe: &Pinned,
@@ -131,7 +131,7 @@ impl Stripes {
                 .map_or(state.members.len() + shard, |disk| state.domain_of(disk))
         };
         let mut fetch = Fetch::new(self, stripe, Lane::Background);
-        (fetch.minimize, fetch.reports_damage) = (minimize, false);
+        fetch.minimize = minimize;
         fetch.domains = Some(stripe.shards.iter().enumerate().map(domain).collect());
         fetch.damage = damage.clone();
 
@@ -156,12 +156,11 @@ impl Stripes {
             .into_iter()
             .filter_map(|(shard, disk, put)| put.wait().ok().map(|()| (shard, disk)));
         let done: Vec<(usize, DiskId)> = done.collect();
-        *damage = fetch.damage;
         *traffic += fetch.traffic;
         for &(shard, disk) in &done {
             let source = stripe.shards[shard]
                 .disk
-                .filter(|_| damage.bad_blocks(shard).is_empty());
+                .filter(|_| fetch.damage.bad_blocks(shard).is_empty());
             if source.is_some_and(|source| state.domain_of(source) != state.domain_of(disk)) {
                 traffic.bytes_sent += stripe.shard_bytes() as u64;
             }

@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::Write;
+use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::process::Stdio;
 
@@ -222,12 +223,12 @@ fn a_file_whose_room_an_outsider_took_is_named_and_holds_back_no_other() {
     fs::create_dir(pool.mnt.join("folder")).unwrap();
     shell(
         &pool.mnt,
-        "echo old > folder/old; fallocate -l 20M folder/.part; sync folder/old",
+        "echo old > folder/old; fallocate -l 8M folder/.part; sync folder/old",
     );
     lab.devices
         .iter()
         .for_each(|device| device.run("cat /dev/zero > POINT/filler || sync POINT/filler"));
-    let data = files::bytes(2, 20 * MIB);
+    let data = files::bytes(2, 8 * MIB);
     files::open(&pool.mnt.join("folder/.part"), 0)
         .write_all(&data)
         .unwrap();
@@ -242,6 +243,7 @@ fn a_file_whose_room_an_outsider_took_is_named_and_holds_back_no_other() {
             .contains("folder/waits")
     );
     pool.refuses(1, "sync POOL", "room");
+    pool.refuses(1, "unmount POOL", "stays mounted");
 
     fs::remove_file(pool.mnt.join("junk")).unwrap();
     pool.wait_for_health("healthy");
@@ -286,6 +288,80 @@ fn a_replacement_that_is_too_small_is_refused_and_one_that_fills_up_is_not_calle
     pool.destroy(&[0, 1]);
     pool.mount("");
     files::verify(&pool.mnt.join("file"), 1, 128 * MIB);
+}
+
+#[test]
+#[ignore = "needs root"]
+fn room_that_was_set_aside_can_be_written_in_synced_pieces_on_a_pool_without_inodes_or_bytes() {
+    for (options, piece_bytes, pieces) in [("-N 64", MIB, 80), ("", 16 << 10, 1900)] {
+        let lab = Lab::inside(Path::new("/dev/shm"), &[128; 3]).formatted_with(options);
+        let mut pool = lab.pool("--code rs:n=3,k=2");
+        pool.mount("");
+        let empty = free_bytes(&pool.mnt);
+        shell(
+            &pool.mnt,
+            &format!("fallocate -l {} file", piece_bytes * pieces),
+        );
+        fill(&pool, "", 4 * MIB);
+        let (file, mut order) = (
+            files::open(&pool.mnt.join("file"), 0),
+            Vec::from_iter(0..pieces),
+        );
+        fastrand::Rng::with_seed(1).shuffle(&mut order);
+        for at in order {
+            file.write_all_at(&files::bytes(1, piece_bytes), (at * piece_bytes) as u64)
+                .unwrap();
+            file.sync_data().unwrap_or_else(|error| {
+                panic!("{error}: {}", shell(&pool.disk(0), "df .; df -i .; du -a"))
+            });
+        }
+        drop(file);
+        shell(&pool.mnt, "rm *");
+        pool.ok("compact POOL");
+        wait_until("all room is back", || {
+            free_bytes(&pool.mnt) > empty / 100 * 98
+        });
+    }
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_drive_that_an_outsider_fills_is_named_and_gets_its_shards_when_there_is_room_again() {
+    let lab = Lab::new(&[128; 3]);
+    let mut pool = lab.pool("--code rs:n=3,k=2");
+    pool.mount("");
+    shell(&pool.mnt, "fallocate -l 4M file");
+    lab.devices[0].run("cat /dev/zero > POINT/filler || sync POINT/filler");
+    wait_until("df shows it", || free_bytes(&pool.mnt) == 0);
+    shell(
+        &pool.mnt,
+        "dd if=/dev/zero of=file bs=1M count=4 conv=notrunc,fsync",
+    );
+    pool.refuses(3, "status POOL", "too full to take a shard");
+    lab.devices[0].run("rm POINT/filler; sync -f POINT");
+    pool.wait_for_health("healthy");
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_removal_that_failed_can_be_cancelled() {
+    let lab = Lab::new(&[128; 3]);
+    let mut pool = lab.pool("--code rs:n=2,k=1");
+    pool.mount("");
+    (0..4).for_each(|seed| files::write(&pool.mnt.join(seed.to_string()), seed, 4 * MIB));
+    pool.unmount();
+    let remove = format!("disk remove POOL {}", pool.disks[0]);
+    pool.ok(&format!("{remove} --no-wait"));
+    lab.devices[1..]
+        .iter()
+        .for_each(|device| device.run("cat /dev/zero > POINT/filler || sync POINT/filler"));
+    pool.mount("");
+    wait_until("it has failed", || {
+        !pool.ok("job list POOL").contains("remove")
+    });
+    assert_eq!(pool.status()["disks"][0]["role"], "leaving");
+    pool.ok("job cancel POOL remove");
+    assert_eq!(pool.status()["disks"][0]["role"], "active");
 }
 
 /// An sshfs mount of a folder, with no network between.

@@ -170,36 +170,47 @@ fn sync_reaches_the_pages_of_a_mount_that_was_detached() {
 
 #[test]
 #[ignore = "needs root"]
-fn pages_that_a_full_pool_refused_fail_every_sync_until_they_are_written_again() {
+fn pages_that_a_full_pool_refused_wait_for_room_and_fail_every_sync_meanwhile() {
     let lab = Lab::new(&[96; 3]);
     let mut pool = lab.pool("");
     pool.mount("");
-    let [mended, lost] = ["mended", "lost"].map(|name| pool.mnt.join(name));
-    let mut maps = [&mended, &lost].map(|path| new_map(path, MIB));
-    let mut filler = File::create(pool.mnt.join("filler")).unwrap();
-    for step in [MIB, 4096] {
-        while filler.write_all(&vec![1; step]).is_ok() {}
-    }
-    maps.iter_mut().for_each(|map| map.fill(1));
+    let [kept, lost] = ["kept", "lost"].map(|name| pool.mnt.join(name));
+    let mut maps = [new_map(&kept, MIB), new_map(&lost, 70 * MIB)];
+    let fill = |mut filler: File| {
+        for step in [MIB, 4096] {
+            while filler.write_all(&vec![1; step]).is_ok() {}
+        }
+        filler
+    };
+    let filler = fill(File::create(pool.mnt.join("filler")).unwrap());
+    maps[0].fill(1);
     pool.refuses(1, "sync POOL", "through a map");
-    filler.set_len(0).unwrap();
-    drop(filler);
-    pool.refuses(1, "sync POOL", "through a map");
+    pool.refuses(3, "status POOL", "through a map");
     assert!((0..2).all(|_| maps[0].flush().is_err()));
-    assert!(
-        open(&lost, libc::O_DIRECT)
-            .read_at(&mut [0; 4096], 0)
-            .is_err()
-    );
-
-    maps[0].fill(2);
+    let mut read = vec![0; MIB];
+    assert!(open(&kept, libc::O_DIRECT).read_at(&mut read, 0).unwrap() == MIB && read == [1; MIB]);
+    filler.set_len(0).unwrap();
+    pool.wait_for_health("healthy");
     maps[0].flush().unwrap();
+
+    // More than is kept in memory.
+    drop(fill(filler));
+    maps[1].fill(2);
+    pool.refuses(1, "sync POOL", "could not be stored");
+    assert!((0..70).any(|at| {
+        open(&lost, libc::O_DIRECT)
+            .read_at(&mut [0; 4096], at << 20)
+            .is_err()
+    }));
     drop(maps);
     pool.refuses(
         1,
         "unmount POOL",
         &format!("inode {}", lost.metadata().unwrap().ino()),
     );
+    fs::remove_file(lost).unwrap();
+    pool.wait_for_health("healthy");
+    pool.unmount();
     pool.mount("");
-    assert!(fs::read(mended).unwrap() == [2; MIB]);
+    assert!(fs::read(kept).unwrap() == [1; MIB]);
 }

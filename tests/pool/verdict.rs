@@ -43,6 +43,23 @@ fn damage_that_a_job_meets_on_its_way_is_known_from_then_on() {
 }
 
 #[test]
+fn damage_that_a_read_met_outlasts_a_kill_while_it_is_being_recorded() {
+    let mut pool = with_files(3, 1, 8 * MIB);
+    pool.remount();
+    pool.wait_for_health("healthy");
+    (0..3).for_each(|disk| rot(&pool, disk));
+    // Keeps the timer's own commit away.
+    let busy = fs::File::create(pool.mnt.join("busy")).unwrap();
+    assert!(fs::read(pool.mnt.join("0")).is_err());
+    for _ in 0..15 {
+        std::io::Write::write_all(&mut &busy, b"more").unwrap();
+        std::thread::sleep(std::time::Duration::from_millis(100));
+    }
+    pool.kill();
+    pool.exits(4, "status POOL");
+}
+
+#[test]
 fn rot_that_was_found_and_not_mended_outlasts_a_fault_a_return_and_a_remount() {
     let mut pool = with_files(3, 1, 8 * MIB);
     rot(&pool, 0);
