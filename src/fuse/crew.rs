@@ -21,6 +21,9 @@ const WATCH_TIME: Duration = Duration::from_micros(60);
 /// Longer reads are mostly the kernel's readahead, which has several under way at once.
 const SHORT_READ_BYTES: u32 = 64 << 10;
 const TICK: Duration = Duration::from_millis(1);
+/// No run begins for this long after two callers took turns, since the second would wait a tick
+/// whenever the first one's request waits for a drive.
+const SHARED_TIME: Duration = Duration::from_millis(100);
 
 #[derive(Default)]
 pub(super) struct Crew {
@@ -38,6 +41,8 @@ struct State {
     /// Whether one of the resting threads is counting ticks.
     has_timekeeper: bool,
     caller: u32,
+    previous_caller: u32,
+    shared_until: Option<Instant>,
     /// How many requests in a row it has made.
     streak: u64,
 }
@@ -52,16 +57,22 @@ pub(super) struct Turn<'a> {
 impl Crew {
     /// A request that the kernel makes by itself has no caller, which is 0.
     pub(super) fn turn(&self, caller: u32) -> Turn<'_> {
-        let mut state = self.state.lock();
-        if caller != 0 && std::mem::replace(&mut state.caller, caller) != caller {
+        let (mut state, started) = (self.state.lock(), Instant::now());
+        if caller != 0 && state.caller != caller {
+            if state.previous_caller == caller {
+                state.shared_until = Some(started + SHARED_TIME);
+            }
+            (state.previous_caller, state.caller) = (state.caller, caller);
             self.end_run(&mut state);
+        } else if state.shared_until.is_some_and(|end| started < end) {
+            state.streak = 0;
         }
         state.busy += 1;
         state.streak += 1;
         Turn {
             crew: self,
             is_in_run: state.streak >= RUN_REQUESTS,
-            started: Instant::now(),
+            started,
         }
     }
 
