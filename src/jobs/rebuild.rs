@@ -30,6 +30,7 @@ impl Job for Rebuild {
             step.owners.repacker.await_stripes();
             step.owners.pool.probe(|_, _| true);
             step.check_metadata(Depth::Size, true);
+            step.make_room_for_repairs();
             progress.total_bytes = step.total(|it| needy(it) * it.shard_bytes() as u64)?;
             progress.next_phase();
             return Ok(false);

@@ -28,6 +28,9 @@ impl Job for Scrub {
                 }
                 step.check_metadata(depth, !is_dry_run);
             }
+            if !is_dry_run {
+                step.make_room_for_repairs();
+            }
             progress.total_bytes = store.tally().disks.values().sum();
             progress.next_phase();
             return Ok(false);

@@ -164,6 +164,16 @@ impl<'a> Step<'a> {
         self.tally.lock().counts.metadata_faults += checked.unwrap_or(1);
     }
 
+    /// A disk that was away still holds what was deleted meanwhile, in the room for what it missed.
+    pub(super) fn make_room_for_repairs(&self) {
+        let store = &self.owners.store;
+        if store.tally().wounded > 0
+            && let Err(error) = store.collect_orphans()
+        {
+            log::warn!("cannot delete shards that are no longer needed: {error}");
+        }
+    }
+
     /// The sum of `bytes` over all encodings, for a job's total.
     pub(super) fn total(&self, bytes: impl Fn(&Encoding) -> u64) -> Result<u64> {
         let stripes = self.owners.store.walk_stripes(StripeId(0));

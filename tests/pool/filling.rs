@@ -364,6 +364,23 @@ fn a_removal_that_failed_can_be_cancelled() {
     assert_eq!(pool.status()["disks"][0]["role"], "active");
 }
 
+#[test]
+#[ignore = "needs root"]
+fn a_disk_that_returns_to_a_full_pool_drops_what_was_deleted_and_takes_what_it_missed() {
+    let lab = Lab::new(&[96; 3]);
+    let mut pool = lab.pool("--code rs:n=3,k=2");
+    pool.mount("");
+    fill(&pool, "old", 4 * MIB);
+    pool.unmount();
+    pool.take_away(&[0]);
+    pool.mount("");
+    shell(&pool.mnt, "rm old*");
+    fill(&pool, "new", 4 * MIB);
+    pool.unmount();
+    pool.bring_back(&[0]);
+    pool.ok("rebuild POOL");
+}
+
 /// An sshfs mount of a folder, with no network between.
 struct Remote(tempfile::TempDir);
 

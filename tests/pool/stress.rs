@@ -273,7 +273,13 @@ fn every_byte_is_right_under_load_on_a_full_pool_beside_jobs_a_lost_disk_and_kil
         pool.mount("");
         workers.iter_mut().for_each(|worker| worker.recover());
         fs::write(pool.mnt.join("glutton"), "").unwrap();
-        pool.ok("rebuild POOL");
+        let rebuilt = pool.command("rebuild POOL").output().unwrap();
+        assert!(
+            rebuilt.status.success(),
+            "{}{}",
+            printed(&rebuilt),
+            pool.status()
+        );
     }
     pool.ok("check POOL");
     pool.unmount();
