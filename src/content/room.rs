@@ -155,7 +155,8 @@ impl Room {
                 continue;
             }
             if pauses < MAX_PAUSES && (is_deleting || (may_fit && !self.garbage.is_empty())) {
-                pauses += 1;
+                // Other writers may be waiting for the same deletions.
+                (pauses, no_loans) = (pauses + 1, None);
                 self.pool.sleep(PAUSE);
                 continue;
             }
