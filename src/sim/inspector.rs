@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::machine::{AMPLE, Bay, Fault, Machine};
 use super::user::read_tree;
-use super::world::World;
+use super::world::{Room, World};
 use crate::daemon::protocol::{Reply, Request};
 use crate::daemon::{Mode, Service};
 use crate::jobs::{Kind, Options};
@@ -22,6 +22,12 @@ impl World {
                 Kind::DryRun
             },
         );
+        if self.room != Room::Shared && self.random.bool() {
+            let (victim, mut random) = (self.victim(), self.random.fork());
+            log::debug!("the shards of {} rot", victim.display());
+            self.bay(&victim, |bay| bay.medium.rot_shards(&mut random));
+            self.unseen_damage.insert(victim);
+        }
         log::debug!("a whole {kind} is made");
         let _ = service.jobs.cancel(Some(kind));
         service.owners.pool.probe(|_, _| true);
@@ -73,7 +79,13 @@ impl World {
             .filter(|disk| disk.state == DiskState::Online);
         let mut online: Vec<PathBuf> = online.map(|disk| disk.path.clone().into()).collect();
         self.random.shuffle(&mut online);
-        online.sort_by_key(|path| !self.unseen_damage.contains(path));
+        // Damage that the pool knows of is best left among the disks that stay.
+        online.sort_by_key(|path| {
+            (
+                !self.unseen_damage.contains(path),
+                self.victims.contains(path),
+            )
+        });
         let left = &online[status.assessment.tolerance_left..];
         if left.iter().all(|path| !self.unseen_damage.contains(path))
             && status.assessment.tolerance_left > 0

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use fastrand::Rng;
 
+use crate::disk::SHARDS;
 use crate::disk::durable::parent_of;
 use crate::space::Amount;
 
@@ -166,6 +167,24 @@ impl Medium {
                 }
             }
             (*shown, *dirty_from) = (durable.clone(), durable.len());
+        }
+    }
+
+    /// Flips one byte in every shard.
+    pub fn rot_shards(&mut self, random: &mut Rng) {
+        let shards = self.shown.keys().filter(|name| name.starts_with(SHARDS));
+        for file in shards
+            .filter_map(|name| self.file(name).ok())
+            .collect::<Vec<_>>()
+        {
+            let File { shown, durable, .. } = &mut self.files[file];
+            let at = random.usize(..=shown.len());
+            for copy in [shown, durable] {
+                Arc::make_mut(copy)
+                    .get_mut(at)
+                    .into_iter()
+                    .for_each(|byte| *byte = !*byte);
+            }
         }
     }
 
