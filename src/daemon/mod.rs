@@ -270,7 +270,7 @@ impl Service {
         let stopped = self.owners.fs.stop().map_err(|error| {
             let _ = self.owners.examiner.name_waiting_files();
             match self.owners.content.waiting() {
-                Some((files, _)) => Error::Failed(format!(
+                Some((files, _)) => Error::NoSpace(format!(
                     "what was last written to {} is lost, and the log names the first: {error}",
                     text::count(files.len(), "file")
                 )),
