@@ -141,8 +141,8 @@ impl Service {
 
     /// Fails unless the old disks can be pulled, and the new ones hold all that they should.
     pub(super) fn check_replaced(&self, old: &[DiskId], found: &Assessment) -> Result<()> {
-        let stored = self.owners.store.tally().disks;
-        if let Some((id, bytes)) = old.iter().find_map(|id| stored.get_key_value(id)) {
+        let tally = self.owners.store.tally();
+        if let Some((id, bytes)) = old.iter().find_map(|id| tally.disks.get_key_value(id)) {
             fail!(
                 "{} of disk {id} found no new place, so keep that disk; \
                  see `regenfs status`, make room or add a disk, and run `regenfs rebuild`",
@@ -151,7 +151,7 @@ impl Service {
         }
         if found.degraded_stripes > 0
             && self.owners.ledger.shards_without_disk()? == 0
-            && stored.keys().all(|id| self.owners.pool.is_online(*id))
+            && tally.is_within_reach(&self.owners.pool)
         {
             fail!(
                 "a shard found no place in {}; see `regenfs status`, make room or add a disk, and run `regenfs rebuild`",

@@ -21,8 +21,7 @@ impl Losses {
             least_spare: usize::MAX,
         };
         let tally = store.tally();
-        let is_all_recorded_well =
-            tally.wounded == 0 && tally.disks.keys().all(|disk| pool.is_online(*disk));
+        let is_all_recorded_well = tally.wounded == 0 && tally.is_within_reach(pool);
         for id in suspects.stripes() {
             let encoding = store
                 .read(|txn| txn.stripe(id))?

@@ -149,15 +149,7 @@ impl Schedule {
 
 fn is_scrub_due(owners: &Owners) -> Result<bool> {
     let (pool, notes) = (&owners.pool, owners.examiner.notes());
-    let is_all_there = || {
-        pool.missing() == 0
-            && owners
-                .store
-                .tally()
-                .disks
-                .keys()
-                .all(|disk| pool.is_online(*disk))
-    };
+    let is_all_there = || pool.missing() == 0 && owners.store.tally().is_within_reach(pool);
     let last_done: Option<SystemTime> = owners
         .store
         .read(|txn| txn.get(&keys::last_scrub()))?

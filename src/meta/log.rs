@@ -41,7 +41,7 @@ pub(super) struct Snapshot<'a> {
 
 impl Snapshot<'_> {
     pub(super) fn checkpoint_bytes(&self) -> u64 {
-        self.state.runs.iter().map(|run| run.bytes).sum()
+        self.state.checkpoint_bytes()
     }
 
     /// In key order, with an error in place of each part of the checkpoint that is lost.

@@ -77,7 +77,7 @@ impl Store {
     /// Whether the index takes far more room than its records need. That looks at its files.
     pub(crate) fn index_is_bloated(&self) -> bool {
         self.index()
-            .is_bloated(self.pool.state().runs.iter().map(|run| run.bytes).sum())
+            .is_bloated(self.pool.state().checkpoint_bytes())
     }
 
     /// Replaces an index that may give wrong answers. Everything waits meanwhile.

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::records::Stripe;
-use crate::pool::{DiskId, State};
+use crate::pool::{DiskId, Pool, State};
 use crate::space::{Layout, Usage};
 
 /// Roughly what the records of inline data cost beyond the data.
@@ -26,6 +26,11 @@ pub(crate) struct Tally {
 }
 
 impl Tally {
+    /// Whether every disk that holds shards is online.
+    pub(crate) fn is_within_reach(&self, pool: &Pool) -> bool {
+        self.disks.keys().all(|disk| pool.is_online(*disk))
+    }
+
     pub(super) fn add(&mut self, state: &State, stripe: &Stripe) {
         self.apply(state, stripe, u64::saturating_add);
     }

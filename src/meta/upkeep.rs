@@ -52,14 +52,7 @@ impl Store {
 
     /// What the journal and the checkpoint take of each disk that holds them.
     pub(crate) fn stored_bytes(&self) -> u64 {
-        self.log.journal_bytes()
-            + self
-                .pool
-                .state()
-                .runs
-                .iter()
-                .map(|run| run.bytes)
-                .sum::<u64>()
+        self.log.journal_bytes() + self.pool.state().checkpoint_bytes()
     }
 
     fn merge_from(
@@ -69,13 +62,7 @@ impl Store {
     ) -> Result<()> {
         let (pool, runs_in_use) = (&self.pool, self.log.runs_in_use.lock());
         let state = pool.state();
-        let is_small = |start: &usize| {
-            state.runs[*start..]
-                .iter()
-                .map(|run| run.bytes)
-                .sum::<u64>()
-                <= most_bytes
-        };
+        let is_small = |start: &usize| Run::total_bytes(&state.runs[*start..]) <= most_bytes;
         let Some(start) = start_of(&state.runs).filter(is_small) else {
             return Ok(());
         };

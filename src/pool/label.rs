@@ -85,6 +85,12 @@ pub(crate) struct Run {
     pub disks: Vec<DiskId>,
 }
 
+impl Run {
+    pub(crate) fn total_bytes(runs: &[Run]) -> u64 {
+        runs.iter().map(|run| run.bytes).sum()
+    }
+}
+
 /// What all disks agree on in one epoch.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct State {
@@ -113,6 +119,10 @@ impl State {
         self.members
             .iter()
             .filter(|member| member.role == Role::Active)
+    }
+
+    pub(crate) fn checkpoint_bytes(&self) -> u64 {
+        Run::total_bytes(&self.runs)
     }
 
     /// Gives a member another role, or with `None` drops it.
