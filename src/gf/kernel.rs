@@ -52,7 +52,9 @@ unsafe fn scalar(
 fn vector_routines() -> Vec<Routine> {
     #[cfg(target_arch = "x86_64")]
     return super::x86::routines();
-    #[cfg(not(target_arch = "x86_64"))]
+    #[cfg(target_arch = "aarch64")]
+    return super::neon::routines();
+    #[cfg(not(any(target_arch = "aarch64", target_arch = "x86_64")))]
     Vec::new()
 }
 
@@ -171,6 +173,8 @@ mod tests {
     #[test]
     fn the_fastest_routine_passes_its_check_and_an_idle_one_does_not() {
         assert_eq!(BEST.name, vector_routines().first().unwrap_or(&SCALAR).name);
+        #[cfg(target_arch = "aarch64")]
+        assert_eq!(BEST.name, "neon");
         let idle = Routine {
             run: |_, _, _, _| (),
             ..SCALAR

@@ -5,6 +5,10 @@
 
 mod kernel;
 mod matrix;
+#[cfg(target_arch = "aarch64")]
+mod neon;
+#[cfg(any(target_arch = "aarch64", target_arch = "x86_64"))]
+mod vector;
 #[cfg(target_arch = "x86_64")]
 mod x86;
 
