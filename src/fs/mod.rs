@@ -21,7 +21,7 @@ use crate::pool::Pool;
 pub(crate) use attributes::{Attributes, Change, NewTime};
 pub(crate) use directory::{Directories, Listed, NewNode};
 use lifetime::Lifetimes;
-pub(crate) use namespace::RenameMode;
+pub(crate) use namespace::{Rename, RenameMode};
 pub(crate) use privileges::{Caller, Capability};
 pub(crate) use tree::{LostRanges, Tree};
 

@@ -13,6 +13,15 @@ pub(crate) enum RenameMode {
     Exchange,
 }
 
+#[derive(Clone, Copy)]
+pub(crate) struct Rename<'a> {
+    pub from: (Ino, &'a [u8]),
+    pub to: (Ino, &'a [u8]),
+    pub mode: RenameMode,
+    /// Takes the old name in the same step. It is how overlayfs hides a file of a lower layer.
+    pub whiteout: Option<&'a NewNode<'a>>,
+}
+
 impl Filesystem {
     /// `.` and `..` are answered too, which NFS needs to turn a file handle back into a path.
     pub(crate) fn lookup(&self, directory: Ino, name: &[u8]) -> Result<Attributes> {
@@ -112,17 +121,12 @@ impl Filesystem {
     }
 
     /// The kernel has already refused to move a directory into itself.
-    pub(crate) fn rename(
-        &self,
-        from: (Ino, &[u8]),
-        to: (Ino, &[u8]),
-        mode: RenameMode,
-    ) -> Result<()> {
+    pub(crate) fn rename(&self, rename: Rename) -> Result<()> {
         self.commits.limit_backlog()?;
-        let too_large = self.try_rename(from, to, mode, true)?;
+        let too_large = self.try_rename(rename, true)?;
         if !too_large.is_empty() {
             self.commits.prepare_to_replace(&too_large)?;
-            self.try_rename(from, to, mode, false)?;
+            self.try_rename(rename, false)?;
         }
         Ok(())
     }
@@ -130,9 +134,12 @@ impl Filesystem {
     /// If it `is_wary`, returns the files that must be stored before they replace another.
     fn try_rename(
         &self,
-        from: (Ino, &[u8]),
-        to: (Ino, &[u8]),
-        mode: RenameMode,
+        Rename {
+            from,
+            to,
+            mode,
+            whiteout,
+        }: Rename,
         is_wary: bool,
     ) -> Result<Vec<Ino>> {
         let _renames = self.commits.turn_to_rename();
@@ -182,6 +189,9 @@ impl Filesystem {
                     Some(&moved),
                     returned.map(|it| (it.ino, it.kind)),
                 )?;
+                if let Some(node) = whiteout {
+                    self.directories.make_in(txn, from.0, Some(from.1), node)?;
+                }
                 for (entry, new_parent) in moves() {
                     let mut inode = super::inode(txn, entry.ino)?;
                     if let Body::Directory { parent } = &mut inode.body {

@@ -25,7 +25,7 @@ use super::{MountOptions, relay};
 use crate::content::{Allocation, Seek};
 use crate::error::{Errno as Posix, Error, Result};
 use crate::fs::{
-    self, Attributes, Caller, Capability, Change, MAX_NAME_BYTES, NewNode, RenameMode,
+    self, Attributes, Caller, Capability, Change, MAX_NAME_BYTES, NewNode, Rename, RenameMode,
 };
 use crate::meta::Ino;
 use crate::pool::PoolFile;
@@ -426,21 +426,23 @@ impl Filesystem for Requests {
         new_parent: INodeNo,
         new_name: &OsStr,
         flags: RenameFlags,
-        _: Option<Owner>,
+        whiteout_owner: Option<Owner>,
         reply: ReplyEmpty,
     ) {
         let _turn = self.crew.turn(request.pid());
-        let mode = match flags.bits() {
+        let mode = match flags.bits() & !whiteout_owner.map_or(0, |_| libc::RENAME_WHITEOUT) {
             0 => RenameMode::Replace,
             libc::RENAME_NOREPLACE => RenameMode::NoReplace,
             libc::RENAME_EXCHANGE => RenameMode::Exchange,
             _ => return reply.error(Errno::EINVAL),
         };
-        let renamed = self.fs.rename(
-            (ino(parent), name.as_bytes()),
-            (ino(new_parent), new_name.as_bytes()),
+        let whiteout = whiteout_owner.map(|owner| node(libc::S_IFCHR, 0, owner));
+        let renamed = self.fs.rename(Rename {
+            from: (ino(parent), name.as_bytes()),
+            to: (ino(new_parent), new_name.as_bytes()),
             mode,
-        );
+            whiteout: whiteout.as_ref(),
+        });
         answer!(reply, self.changed(renamed), () => reply.ok());
     }
 

@@ -9,7 +9,7 @@ use super::model::{Model, Tree};
 use super::world::Room;
 use crate::content::Allocation;
 use crate::error::{Errno, Result};
-use crate::fs::{Change, NewNode, RenameMode};
+use crate::fs::{Change, NewNode, Rename, RenameMode};
 use crate::meta::Ino;
 use crate::owners::Owners;
 
@@ -179,11 +179,12 @@ impl User {
             17 | 18 => {
                 let replaced = owners.tree.resolve(other.as_bytes()).ok();
                 model.relink(name, false, Some(other), has_outsiders);
-                fs.rename(
-                    (Ino::ROOT, name.as_bytes()),
-                    (Ino::ROOT, other.as_bytes()),
-                    RenameMode::Replace,
-                )?;
+                fs.rename(Rename {
+                    from: (Ino::ROOT, name.as_bytes()),
+                    to: (Ino::ROOT, other.as_bytes()),
+                    mode: RenameMode::Replace,
+                    whiteout: None,
+                })?;
                 replaced.into_iter().for_each(|ino| {
                     fs.forget(ino, 0);
                 });
