@@ -106,7 +106,7 @@ pub(super) enum Command {
         #[command(flatten)]
         repair: Repair,
     },
-    /// Add, replace or remove disks
+    /// Add, replace or remove disks, or take them offline
     #[command(
         subcommand,
         after_help = "Example:\n  regenfs disk replace tank /srv/d3 /srv/d3"
@@ -240,6 +240,20 @@ pub(super) enum Disk {
         #[command(flatten)]
         long: Long,
     },
+    /// Let go of a disk, so that its drive can be unmounted
+    #[command(after_help = "Example:\n  regenfs disk offline tank /srv/d3")]
+    Offline(OneDisk),
+    /// Take back a disk that is offline
+    #[command(after_help = "Example:\n  regenfs disk online tank /srv/d3")]
+    Online(OneDisk),
+}
+
+#[derive(Args)]
+pub(super) struct OneDisk {
+    /// The pool's name, or the path of its pool file
+    pub pool: PathBuf,
+    /// A path or a disk id
+    pub disk: PathBuf,
 }
 
 #[derive(Args)]

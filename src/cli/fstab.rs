@@ -4,11 +4,12 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::Parser;
+use rustix::mount::UnmountFlags;
 
 use super::args::Mount;
 use crate::daemon::control::{self, Call, status};
 use crate::daemon::protocol::Request;
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::fuse::{self, MountOptions};
 use crate::pool::{PoolFile, resolved};
 use crate::text;
@@ -28,7 +29,10 @@ pub(super) struct MountHelper {
     /// Check the pool file and the options, and mount nothing
     #[arg(short)]
     fake: bool,
-    #[arg(short = 'n', short_aliases = ['s', 'v'], hide = true, action = clap::ArgAction::Count)]
+    /// Pass over options that are unknown
+    #[arg(short)]
+    sloppy: bool,
+    #[arg(short = 'n', short_alias = 'v', hide = true, action = clap::ArgAction::Count)]
     _ignored: u8,
     #[arg(short = 't', hide = true)]
     _type: Option<String>,
@@ -40,19 +44,34 @@ pub(super) struct MountHelper {
 pub(super) struct UnmountHelper {
     mountpoint: PathBuf,
     /// Detach it now, even if it is in use, and do not wait
-    #[arg(short, short_alias = 'f', action = clap::ArgAction::Count)]
+    #[arg(short, action = clap::ArgAction::Count)]
     lazy: u8,
+    /// Cut the connection to a daemon that hangs, which fails every call that waits for it
+    #[arg(short, action = clap::ArgAction::Count)]
+    force: u8,
     #[arg(short = 'n', short_aliases = ['c', 'r', 'v'], hide = true, action = clap::ArgAction::Count)]
     _ignored: u8,
     #[arg(short = 't', hide = true)]
     _type: Option<String>,
 }
 
-pub(super) fn mount(args: MountHelper) -> Result<u8> {
+pub(super) fn mount(mut args: MountHelper) -> Result<u8> {
+    if args.sloppy {
+        args.options = MountOptions::known(&args.options);
+    }
     if args.options.iter().any(|option| option == "remount") {
-        return Err(Error::Usage(
-            "a pool cannot be remounted; unmount it, and mount it with the new options".to_owned(),
-        ));
+        let file = super::load(&resolved(
+            &std::path::absolute(&args.mountpoint).unwrap_or(args.mountpoint),
+        ))?;
+        if !args.fake {
+            control::insist(
+                &file,
+                &Request::Remount {
+                    options: args.options,
+                },
+            )?;
+        }
+        return Ok(0);
     }
     let mut file = super::load(&args.pool)?;
     MountOptions::parse(&args.options, &mut file.settings)?;
@@ -74,19 +93,26 @@ pub(super) fn mount(args: MountHelper) -> Result<u8> {
 /// The mount point may be a bind mount, or in another namespace than the daemon's, so this process
 /// unmounts it. The daemon then stops if that was the last.
 pub(super) fn unmount(args: &UnmountHelper) -> Result<u8> {
-    let is_lazy = args.lazy > 0;
-    let path = (!is_lazy)
+    let mut flags = UnmountFlags::empty();
+    flags.set(UnmountFlags::FORCE, args.force > 0);
+    // A dead mount has nothing to lose, and must not stand in the way of the next.
+    flags.set(
+        UnmountFlags::DETACH,
+        args.lazy > 0 || (args.force == 0 && fuse::is_dead(&args.mountpoint)),
+    );
+    let path = flags
+        .is_empty()
         .then(|| fuse::pool_file_of(&args.mountpoint))
         .flatten();
     let Some(file) = path.and_then(|path| PoolFile::load(&path).ok()) else {
-        return fuse::unmount(&args.mountpoint, is_lazy).map(|()| 0);
+        return fuse::unmount(&args.mountpoint, flags).map(|()| 0);
     };
     let sync = || control::insist(&file, &Request::Sync).map(drop);
     // Older kernels drop the mapped pages that are still queued when they unmount.
     let synced = sync();
     let daemon = status(&file).ok().flatten().and_then(|status| status.pid);
     let stop = Call::await_stop(&file);
-    fuse::unmount(&args.mountpoint, false)?;
+    fuse::unmount(&args.mountpoint, flags)?;
     if status(&file).is_ok_and(|status| status.is_some_and(|it| it.mounted)) {
         return sync().map(|()| 0);
     }

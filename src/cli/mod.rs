@@ -30,7 +30,7 @@ use crate::error::{Context, Error, Result};
 use crate::health::Health;
 use crate::jobs::{Kind, Options};
 use crate::pool::{PoolFile, absolute, locate};
-use args::{Cli, Command, Disk, JobAction, Long, Minimize};
+use args::{Cli, Command, Disk, JobAction, Long, Minimize, OneDisk};
 use output::say;
 
 /// Runs the `regenfs` command with this process's arguments. It takes over the process's logger,
@@ -230,6 +230,8 @@ fn dispatch(command: Command, matches: &clap::ArgMatches) -> Result<u8> {
             );
             Ok(0)
         }
+        Command::Disk(Disk::Offline(args)) => set_offline(&args, true),
+        Command::Disk(Disk::Online(args)) => set_offline(&args, false),
         Command::Job {
             action,
             pool,
@@ -250,6 +252,20 @@ fn dispatch(command: Command, matches: &clap::ArgMatches) -> Result<u8> {
             show(&pool, &Request::ListJobs, format.json)
         }
     }
+}
+
+fn set_offline(args: &OneDisk, is_offline: bool) -> Result<u8> {
+    let (file, disk) = (load(&args.pool)?, disk_name(&args.disk)?);
+    client::request(&file, &Request::SetOffline { disk, is_offline })?;
+    match is_offline {
+        true => say!(
+            "Offline. Its drive can be unmounted; then use `regenfs disk online` or `regenfs disk replace`."
+        ),
+        false => say!(
+            "Online. While the pool is mounted, it writes the shards that the disk has missed."
+        ),
+    }
+    Ok(0)
 }
 
 fn helper(dirs: Vec<PathBuf>) -> Result<u8> {

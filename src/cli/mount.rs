@@ -43,6 +43,7 @@ pub(super) fn mount(args: &Mount) -> Result<u8> {
 /// The daemon writes one byte, the exit code, when it is ready. Otherwise it has said why not.
 fn start_daemon(args: &Mount) -> Result<u8> {
     let program = std::env::current_exe().context(|| "cannot find this program")?;
+    close_inherited_files_on_exec();
     let daemon = Command::new(program)
         .args([
             "mount",
@@ -69,6 +70,19 @@ fn start_daemon(args: &Mount) -> Result<u8> {
             Ok(status.code().unwrap_or(1) as u8)
         }
         status => fail!("the daemon ended before it mounted the pool ({status})"),
+    }
+}
+
+/// The daemon would hold its caller's locks and pipes for as long as the pool is mounted.
+fn close_inherited_files_on_exec() {
+    let entries = std::fs::read_dir("/proc/self/fd")
+        .into_iter()
+        .flatten()
+        .flatten();
+    let numbers = entries.filter_map(|it| it.file_name().to_str()?.parse::<i32>().ok());
+    for number in numbers.filter(|it| *it > libc::STDERR_FILENO) {
+        // SAFETY: it takes plain numbers, and closes nothing in this process.
+        unsafe { libc::fcntl(number, libc::F_SETFD, libc::FD_CLOEXEC) };
     }
 }
 
@@ -135,6 +149,7 @@ pub(super) fn unmount(file: &PoolFile) -> Result<u8> {
     if control::insist(file, &Request::Unmount)?.is_some() {
         return Ok(0);
     }
+    mount::dead_mount(file);
     if fuse::clear_dead_mounts(&file.name(), None)? == 0 {
         fail!("{} is not mounted", file.argument());
     }

@@ -41,10 +41,11 @@ pub(super) fn survives(status: &Status) -> String {
 
 pub(super) fn show(status: &Status, file: &PoolFile) {
     let found = &status.assessment;
-    let place = status
-        .mountpoint
-        .as_ref()
-        .map_or("not mounted".to_owned(), |it| format!("mounted on {it}"));
+    let place = match &status.mountpoint {
+        Some(point) => format!("mounted on {point}"),
+        None if status.mounted => "mounted in a container, or detached and still in use".to_owned(),
+        None => "not mounted".to_owned(),
+    };
     say!("{}: {}, {place}", status.name, health_word(found.health));
     say!("  survives  {}", survives(status));
     say!(
@@ -120,7 +121,11 @@ fn show_disks(status: &Status) {
         let mut row = vec![
             disk.id.clone(),
             disk.path.clone(),
-            format!("{}{role}", text::name_of(&disk.state)),
+            if disk.offline {
+                format!("offline{role}")
+            } else {
+                format!("{}{role}", text::name_of(&disk.state))
+            },
             text::size(disk.stored_bytes),
             disk.free_bytes.map_or("-".to_owned(), text::size),
             format!(
@@ -149,35 +154,41 @@ fn advice(status: &Status, pool: &str) -> Option<String> {
         .map(|disk| format!(" {} NEW_DIR", disk.id))
         .collect();
     let force = if has_majority { "" } else { " --force" };
-    Some(if found.metadata_loss.is_some() && absent.is_empty() {
-        format!(
-            "copy out what you need, then go on with what is left:\n  regenfs mount {pool} MOUNTPOINT -o accept_loss"
-        )
-    } else if found.metadata_loss.is_some() {
-        format!(
-            "bring the missing disks back. If they are gone for good:\n  regenfs disk replace {pool}{pairs}{force} --accept-loss"
-        )
-    } else if is_busy(Kind::Rebuild) {
-        "wait for the rebuild".to_owned()
-    } else if !absent.is_empty() && has_majority && active().count() - absent.len() >= width {
-        format!(
-            "bring the missing disks back, or rebuild their shards on the others:\n  regenfs rebuild {pool}"
-        )
-    } else if !absent.is_empty() {
-        format!(
-            "bring the missing disks back, or put new ones in their place:\n  regenfs disk replace {pool}{pairs}{force}"
-        )
-    } else if found.damaged_file_count > 0 {
-        format!(
-            "restore the damaged files from a backup, or delete them, and then:\n  regenfs scrub {pool}"
-        )
-    } else if active().count() < width {
-        format!("regenfs disk add {pool} NEW_DIR")
-    } else if found.degraded_stripes > 0 || found.tolerance_left < found.tolerance {
-        format!("regenfs rebuild {pool}")
-    } else if status.jobs.iter().any(|job| job.paused) {
-        format!("regenfs job resume {pool}")
-    } else {
-        return None;
-    })
+    Some(
+        if let Some(DiskStatus { id, .. }) = absent.iter().find(|disk| disk.offline) {
+            format!(
+                "take the disk back, or put a new one in its place:\n  regenfs disk online {pool} {id}\n  regenfs disk replace {pool} {id} NEW_DIR"
+            )
+        } else if found.metadata_loss.is_some() && absent.is_empty() {
+            format!(
+                "copy out what you need, then go on with what is left:\n  regenfs mount {pool} MOUNTPOINT -o accept_loss"
+            )
+        } else if found.metadata_loss.is_some() {
+            format!(
+                "bring the missing disks back. If they are gone for good:\n  regenfs disk replace {pool}{pairs}{force} --accept-loss"
+            )
+        } else if is_busy(Kind::Rebuild) {
+            "wait for the rebuild".to_owned()
+        } else if !absent.is_empty() && has_majority && active().count() - absent.len() >= width {
+            format!(
+                "bring the missing disks back, or rebuild their shards on the others:\n  regenfs rebuild {pool}"
+            )
+        } else if !absent.is_empty() {
+            format!(
+                "bring the missing disks back, or put new ones in their place:\n  regenfs disk replace {pool}{pairs}{force}"
+            )
+        } else if found.damaged_file_count > 0 {
+            format!(
+                "restore the damaged files from a backup, or delete them, and then:\n  regenfs scrub {pool}"
+            )
+        } else if active().count() < width {
+            format!("regenfs disk add {pool} NEW_DIR")
+        } else if found.degraded_stripes > 0 || found.tolerance_left < found.tolerance {
+            format!("regenfs rebuild {pool}")
+        } else if status.jobs.iter().any(|job| job.paused) {
+            format!("regenfs job resume {pool}")
+        } else {
+            return None;
+        },
+    )
 }

@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::Unsealed;
 use super::buffer::{Buffer, Piece};
 use super::packing::{self, OWN_STRIPE_BYTES};
+use crate::disk::afford;
 use crate::meta::{Ino, Owner};
 
 #[derive(Clone, Copy)]
@@ -23,7 +24,7 @@ pub(super) enum Pick<'a> {
 
 /// Writers wait while the buffers hold this much: one stripe being sealed, and the next filling.
 pub(super) fn budget(capacity: usize) -> usize {
-    (2 * capacity + (16 << 20)).max(96 << 20)
+    (2 * capacity + afford(16 << 20)).max(afford(96 << 20))
 }
 
 impl Unsealed {

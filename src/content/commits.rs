@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use super::Content;
 use super::claim::Pick;
+use crate::disk::afford;
 use crate::error::{Error, Result};
 use crate::meta::{Ino, Store};
 use crate::space::Ledger;
@@ -91,7 +92,7 @@ impl Commits {
 
     /// Keeps the changes in memory bounded. Call it before making one, holding no lock.
     pub(crate) fn limit_backlog(&self) -> Result<()> {
-        if self.store.backlog().bytes > MAX_BACKLOG_BYTES {
+        if self.store.backlog().bytes > afford(MAX_BACKLOG_BYTES) {
             self.commit()
         } else {
             Ok(())

@@ -11,7 +11,7 @@ use rustc_hash::FxHashMap;
 use super::buffer::Piece;
 use super::sealer::{Source, Sources};
 use super::{Content, extents, inode};
-use crate::disk::Lane;
+use crate::disk::{Lane, afford};
 use crate::error::Result;
 use crate::meta::{Extent, Ino, Time};
 use crate::stripe::{Readahead, Stripes, Traffic};
@@ -22,7 +22,7 @@ const REORDER_BYTES: u64 = 1 << 20;
 /// Reading ahead starts after this much was read in order.
 const STREAK_BYTES: u64 = 256 << 10;
 /// More than a stripe, so that one reader keeps all the stripe's disks busy.
-const MAX_WINDOW_BYTES: u64 = 64 << 20;
+const MAX_WINDOW_BYTES: usize = 64 << 20;
 /// Bounds the work of one step ahead in a file of tiny extents.
 const MAX_EXTENTS_AHEAD: usize = 2048;
 
@@ -42,7 +42,7 @@ impl Stream {
         }
         self.next = self.next.max(read.end);
         self.streak_bytes += read.end - read.start;
-        let window = (4 * self.streak_bytes).min(MAX_WINDOW_BYTES);
+        let window = (4 * self.streak_bytes).min(afford(MAX_WINDOW_BYTES) as u64);
         let ahead = self.ahead_until.max(self.next)..self.next + window;
         let is_due = self.streak_bytes >= STREAK_BYTES && ahead.end >= ahead.start + window / 4;
         is_due.then(|| {

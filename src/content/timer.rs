@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use super::claim::Pick;
 use super::{Commits, Content, Repacker};
+use crate::disk::afford;
 use crate::error::{Error, Result};
 use crate::meta::{Backlog, Store};
 use crate::pool::Pool;
@@ -92,7 +93,8 @@ impl Timer {
         let Backlog {
             bytes, freed_bytes, ..
         } = self.store.backlog();
-        if is_commit_due || bytes > EAGER_BACKLOG_BYTES || freed_bytes >= EAGER_FREED_BYTES {
+        if is_commit_due || bytes > afford(EAGER_BACKLOG_BYTES) || freed_bytes >= EAGER_FREED_BYTES
+        {
             self.commits.commit()?;
         }
         self.store.tend_index();

@@ -26,7 +26,7 @@ pub(crate) type Watcher<'a> = &'a mut dyn FnMut(JobStatus) -> bool;
 
 impl Service {
     pub(crate) fn handle(&self, request: &Request, watcher: Watcher) -> Result<Reply> {
-        if request.changes_pool() && !self.mode.may_write {
+        if request.changes_pool() && !self.may_write() {
             fail!("the pool is mounted with `ro`; unmount it first");
         }
         match request {
@@ -54,6 +54,8 @@ impl Service {
                     .and_then(|()| self.owners.commits.commit())?;
             }
             Request::CancelJobs { job } => self.cancel(*job)?,
+            Request::SetOffline { disk, is_offline } => self.set_offline(disk, *is_offline)?,
+            Request::Remount { options } => self.remount(options)?,
             Request::AddDisk { path, domain } => self.add_disk(path, domain.clone())?,
         }
         Ok(Reply::Done)
@@ -129,6 +131,21 @@ impl Service {
             "all is committed, but the daemon stays while a bind mount or a container has the pool; \
                unmount those too (`findmnt -t fuse.regenfs,fuseblk.regenfs` shows some)"
         )
+    }
+
+    fn remount(&self, words: &[String]) -> Result<()> {
+        let Some(mount) = self.mount.get() else {
+            fail!("the pool is not mounted")
+        };
+        let _alone = self.jobs.membership.lock();
+        let options = mount.options().remounted(words, &self.file.settings)?;
+        if options.is_read_only {
+            // Before as well, since the kernel would drop the pages that the pool refuses.
+            self.sync()?;
+        } else {
+            self.begin_writing()?;
+        }
+        mount.remount(options).and_then(|()| self.sync())
     }
 
     fn cancel(&self, job: Option<Kind>) -> Result<()> {

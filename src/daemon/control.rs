@@ -16,7 +16,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Service;
 use super::protocol::{Reply, Request, Status};
-use crate::disk::RealHost;
+use crate::disk::{RealHost, Remains};
 use crate::error::{Context, Error, Result, fail};
 use crate::jobs::JobStatus;
 use crate::pool::{Pool, PoolFile};
@@ -34,6 +34,9 @@ const CLIENT_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// A daemon that has stopped cannot exit while one of its threads hangs in a disk.
 const EXIT_TIMEOUT: Duration = Duration::from_secs(3);
+
+/// How often a client that hears nothing looks whether the daemon has ended.
+const LIFE_CHECK_INTERVAL: Duration = Duration::from_millis(500);
 
 #[derive(Serialize, Deserialize)]
 enum Message {
@@ -228,6 +231,30 @@ pub(crate) fn insist(file: &PoolFile, request: &Request) -> Result<Option<Reply>
     }
 }
 
+/// They keep the socket open, and never answer.
+fn leads_to_remains(stream: &UnixStream) -> bool {
+    // Not through rustix, whose type has no room for the 0 of a process that is out of sight.
+    let (mut peer, mut length) = (
+        libc::ucred {
+            pid: 0,
+            uid: 0,
+            gid: 0,
+        },
+        size_of::<libc::ucred>() as libc::socklen_t,
+    );
+    // SAFETY: it writes at most `length` bytes of plain numbers.
+    unsafe {
+        libc::getsockopt(
+            stream.as_raw_fd(),
+            libc::SOL_SOCKET,
+            libc::SO_PEERCRED,
+            (&raw mut peer).cast(),
+            &mut length,
+        )
+    };
+    Remains::of(peer.pid as u32).is_some()
+}
+
 /// A request that was sent.
 pub(crate) struct Call<'a> {
     file: &'a PoolFile,
@@ -252,7 +279,8 @@ impl<'a> Call<'a> {
                 )
             })?,
         };
-        let is_sent = send(&stream, request).is_ok();
+        let _ = stream.set_read_timeout(Some(LIFE_CHECK_INTERVAL));
+        let is_sent = !leads_to_remains(&stream) && send(&stream, request).is_ok();
         Ok(is_sent.then(|| Call {
             file,
             stream: BufReader::new(stream),
@@ -286,12 +314,24 @@ impl<'a> Call<'a> {
         reply
     }
 
+    fn next_line(&mut self) -> Option<Vec<u8>> {
+        let mut line = Vec::new();
+        loop {
+            match self.stream.read_until(b'\n', &mut line) {
+                Err(error)
+                    if error.kind() == ErrorKind::WouldBlock
+                        && !leads_to_remains(self.stream.get_ref()) => {}
+                _ => return line.ends_with(b"\n").then_some(line),
+            }
+        }
+    }
+
     /// `None` if it said nothing at all.
     fn reply(&mut self, progress: &mut dyn FnMut(JobStatus) -> bool) -> Result<Option<Reply>> {
         let mut has_answered = false;
-        for line in (&mut self.stream).lines().map_while(io::Result::ok) {
+        while let Some(line) = self.next_line() {
             has_answered = true;
-            match serde_json::from_str(&line) {
+            match serde_json::from_slice(&line) {
                 Ok(Message::Progress(status)) => drop(progress(status)),
                 Ok(Message::Reply(reply)) => return Ok(Some(reply)),
                 Ok(Message::Failure { message, exit_code }) => {

@@ -6,10 +6,9 @@ use std::time::{Duration, Instant};
 
 use crossbeam_channel::Sender;
 use rustix::fs::{MemfdFlags, memfd_create};
-use sd_notify::NotifyState;
 use serde_json::json;
 
-use super::Service;
+use super::{Service, supervisor};
 use crate::error::Result;
 use crate::health::{Health, Symptoms};
 use crate::text;
@@ -32,6 +31,7 @@ impl Events {
                 crossbeam_channel::bounded::<String>(MAX_WAITING_EVENTS),
             );
             std::thread::spawn(move || {
+                supervisor::await_boot();
                 for event in events {
                     if let Err(error) = run_hook(&command, &event) {
                         log::warn!("the on_event command {:?} failed: {error}", command[0]);
@@ -60,10 +60,10 @@ impl Events {
         (self.symptoms, self.next_look) = (symptoms, now + 10 * (now - started));
         let found = &status.assessment;
         let previous = std::mem::replace(&mut self.health, found.health);
-        let _ = sd_notify::notify(&[NotifyState::Status(&format!(
-            "The pool is {}",
+        supervisor::tell(&format!(
+            "STATUS=The pool is {}",
             text::name_of(&found.health)
-        ))]);
+        ));
         if previous == found.health {
             return Ok(());
         }

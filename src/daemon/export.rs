@@ -42,7 +42,7 @@ impl Service {
     pub(super) fn export(&self, destination: &Path, path: &[u8]) -> Result<Export> {
         let shown = text::path(destination);
         self.check_outside_mount(destination)?;
-        super::mount::check_outside(destination, &self.file.disks)?;
+        crate::pool::check_outside(destination, &self.file.disks)?;
         let top = self.resolve(path)?;
         let unmapped = self.take_mapped_pages().err();
         // What cannot be flushed is read from memory.

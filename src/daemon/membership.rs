@@ -4,10 +4,12 @@
 use std::path::{Path, PathBuf};
 
 use super::protocol::DiskName;
-use super::{Service, fit};
+use super::{Service, fit, swap, unlabelled};
 use crate::error::{Error, Result, fail};
 use crate::health::Assessment;
-use crate::pool::{Attendance, DiskId, DiskState, MAX_DISKS, Member, Quorum, Role, State};
+use crate::pool::{
+    Attendance, DiskId, DiskState, MAX_DISKS, Member, Quorum, Role, State, check_outside,
+};
 use crate::space::Layout;
 use crate::text;
 
@@ -40,7 +42,7 @@ impl Service {
             .iter()
             .try_for_each(|path| self.check_outside_mount(path))?;
         for own in [&self.file.path, &self.file.index] {
-            super::mount::check_outside(own, &paths)?;
+            check_outside(own, &paths)?;
         }
         pool.check_unused(&paths)?;
         let replacing = disks
@@ -57,6 +59,69 @@ impl Service {
         disks.into_iter().map(adopt).collect()
     }
 
+    /// Where the new disk of a pair is the old one without its label. Returns the other pairs.
+    fn restore_labels<'a>(
+        &self,
+        pairs: &'a [(DiskName, PathBuf)],
+        is_forced: bool,
+    ) -> Result<Vec<&'a (DiskName, PathBuf)>> {
+        let (pool, mut others) = (&self.owners.pool, Vec::new());
+        let disks = pool.attendance();
+        for pair @ (old, new) in pairs {
+            let found = match self.find_disk(&disks, old) {
+                Ok(disk) => unlabelled::recognize(&self.owners, disk, new)?
+                    .map(|drive| (disk.member.id, drive)),
+                Err(_) => None,
+            };
+            let Some((id, drive)) = found else {
+                others.push(pair);
+                continue;
+            };
+            if !pool.has_majority() && !is_forced {
+                fail!(
+                    "{} is disk {id} without its label. With no majority present, the other disks' labels may be \
+                     out of date; if the pool was never used without them, add --force",
+                    text::path(new)
+                );
+            }
+            pool.relabel(&drive, id)?;
+            log::warn!(
+                "{} has its label back, and keeps its shards; `regenfs scrub` verifies them",
+                text::path(new)
+            );
+        }
+        if others.len() < pairs.len() && self.owners.store.loss().is_some() {
+            fail!("the labels are back; mount the pool again, so that all its metadata is read");
+        }
+        Ok(others)
+    }
+
+    pub(super) fn set_offline(&self, name: &DiskName, is_offline: bool) -> Result<()> {
+        let _alone = self.jobs.membership.lock();
+        let pool = &self.owners.pool;
+        pool.probe(|_, _| true);
+        let disks = pool.attendance();
+        let named = || disks.iter().filter(|it| is_named(it, name));
+        // One that is being replaced may share its path with the new disk.
+        let disk = named().max_by_key(|it| {
+            if is_offline {
+                it.state != DiskState::Missing
+            } else {
+                it.is_offline
+            }
+        });
+        let id = disk
+            .map_or_else(|| self.find_disk(&disks, name), Ok)?
+            .member
+            .id;
+        if !is_offline {
+            return pool.take_back(id);
+        }
+        // So that what was written before has its shard there, and the full tolerance once it is back.
+        let _ = self.sync();
+        swap::take_offline(&self.owners, id)
+    }
+
     /// Returns the old disks.
     pub(super) fn replace_disks(
         &self,
@@ -66,6 +131,7 @@ impl Service {
     ) -> Result<Vec<DiskId>> {
         let _alone = self.jobs.membership.lock();
         let (store, pool) = (&self.owners.store, &self.owners.pool);
+        let pairs = self.restore_labels(pairs, is_forced)?;
         let disks = pool.attendance();
         let mut adoptions: Vec<(PathBuf, Option<String>, Option<DiskId>)> = Vec::new();
         let mut replaced: Vec<DiskId> = Vec::new();

@@ -11,7 +11,11 @@ mod membership;
 pub(crate) mod mount;
 pub(crate) mod protocol;
 mod status;
+mod supervisor;
+mod swap;
+mod unlabelled;
 
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::thread::JoinHandle;
 use std::time::Duration;
@@ -30,6 +34,7 @@ use crate::text;
 
 const TEND_INTERVAL: Duration = Duration::from_millis(100);
 const WATCH_INTERVAL: Duration = Duration::from_millis(500);
+const INDEX_SAVE_INTERVAL: Duration = Duration::from_millis(500);
 const IDLE_MEMORY_TIME: Duration = Duration::from_secs(10);
 /// A pool that could not be made writable is tried again this often.
 const BEGIN_RETRY: Duration = Duration::from_secs(5);
@@ -52,6 +57,8 @@ pub(crate) struct Service {
     pub owners: Arc<Owners>,
     pub jobs: Jobs,
     mode: Mode,
+    /// As the mode says, unless a remount has allowed it since.
+    may_write: AtomicBool,
     mount: OnceLock<Mount>,
     /// Dropped to tell the threads to end.
     running: Mutex<Option<Sender<()>>>,
@@ -77,6 +84,7 @@ impl Service {
             file,
             owners,
             mode,
+            may_write: mode.may_write.into(),
             mount: OnceLock::new(),
             running: Mutex::default(),
             threads: Mutex::default(),
@@ -113,10 +121,27 @@ impl Service {
         }
     }
 
+    fn may_write(&self) -> bool {
+        self.may_write.load(Ordering::Relaxed)
+    }
+
+    /// For a pool that may have been opened for reading. Fails unless it takes writes now.
+    fn begin_writing(&self) -> Result<()> {
+        let was_allowed = self.may_write.swap(true, Ordering::Relaxed);
+        if self.should_begin() {
+            self.reconfigure(Quorum::Both, false, &|_| {})?;
+            self.survey();
+        }
+        self.owners
+            .store
+            .check_writable()
+            .inspect_err(|_| self.may_write.store(was_allowed, Ordering::Relaxed))
+    }
+
     fn should_begin(&self) -> bool {
         let store = &self.owners.store;
         let is_whole = store.loss().is_none() || self.mode.accepts_loss;
-        self.mode.may_write
+        self.may_write()
             && !self.owners.content.is_started()
             && is_whole
             && self.owners.pool.has_majority()
@@ -201,8 +226,12 @@ impl Service {
     }
 
     fn tidy(&self, stopped: &Receiver<()>) {
-        let mut complaint = Complaint::default();
+        let (mut complaint, mut save_at) = (Complaint::default(), Duration::ZERO);
         while stopped.recv_timeout(TEND_INTERVAL) == Err(RecvTimeoutError::Timeout) {
+            if self.owners.pool.uptime() >= save_at {
+                self.owners.store.save_index();
+                save_at = self.owners.pool.uptime() + INDEX_SAVE_INTERVAL;
+            }
             self.mount
                 .get()
                 .inspect(|mount| mount.retry_refused_pages());

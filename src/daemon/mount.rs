@@ -1,59 +1,74 @@
 //! The life of a mount, from opening the pool to the last commit.
 
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
-use sd_notify::NotifyState;
+use crossbeam_channel::{Receiver, RecvTimeoutError};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
 use super::control::{self, Server};
-
-use super::{Mode, Service};
-use crate::disk::RealHost;
+use super::protocol::Request;
+use super::{Mode, Service, supervisor};
+use crate::disk::{RealHost, Remains};
 use crate::error::{Context, Result, fail};
 use crate::fuse::{self, Mount, MountOptions};
-use crate::pool::{PoolFile, resolved};
+use crate::pool::{PoolFile, check_outside, resolved};
 use crate::text;
+
+const LOOK_INTERVAL: Duration = Duration::from_secs(1);
+/// Stopping may wait for slow disks.
+const STOP_TIME: Duration = Duration::from_secs(10 * 60);
+
+#[derive(Clone, Copy, PartialEq)]
+enum End {
+    Disconnected,
+    Signal,
+    /// Only for a supervised daemon, which is started again.
+    Outdated,
+}
 
 /// Where a daemon in the background writes its log.
 pub(crate) fn log_path(file: &PoolFile) -> PathBuf {
     file.state_folder().join("daemon.log")
 }
 
-/// Holds the mount's identity until the daemon stops.
+/// Holds the mount's identity and the daemon's process id, until the daemon has unmounted it.
 fn mount_record(file: &PoolFile) -> PathBuf {
     file.state_folder().join("mount")
 }
 
-/// Where a daemon of this pool died and left its mount, if one did.
+/// Where a daemon of this pool died and left its mount, if one did. Callers that still wait for
+/// its remains are freed.
 pub(crate) fn dead_mount(file: &PoolFile) -> Option<PathBuf> {
-    fuse::dead_mount(
-        &file.name(),
-        &std::fs::read_to_string(mount_record(file)).ok()?,
-    )
-}
-
-/// A pool that stored its own parts in itself would wait for itself.
-pub(super) fn check_outside(path: &Path, others: &[PathBuf]) -> Result<()> {
-    let real = resolved(path);
-    let overlaps = |other: PathBuf| real.starts_with(&other) || other.starts_with(&real);
-    match others.iter().find(|other| overlaps(resolved(other))) {
-        Some(other) => fail!(
-            "{} is inside {}, or the same, or around it; keep them apart",
-            text::path(path),
-            text::path(other)
-        ),
-        None => Ok(()),
+    let record = std::fs::read_to_string(mount_record(file)).ok()?;
+    let (identity, pid) = record.split_once(' ')?;
+    match pid.parse().ok().and_then(Remains::of) {
+        Some(_) => fuse::abort(&file.name(), identity),
+        None => fuse::dead_mount(&file.name(), identity),
     }
 }
 
 fn prepare(file: &PoolFile, point: &Path) -> Result<PathBuf> {
-    if let Some(status) = control::status(file)?
-        && let (Some(point), Some(pid)) = (status.mountpoint, status.pid)
-    {
-        fail!("the pool is already mounted on {point}, by process {pid}");
-    }
+    dead_mount(file);
     let point = resolved(&std::path::absolute(point).context(|| "the mount point is not a path")?);
+    if let Some(status) = control::status(file)?
+        && let Some(pid) = status.pid
+    {
+        // The service takes the place of a mount that was made by hand.
+        if !supervisor::is_present() || status.mountpoint != Some(text::path(&point)) {
+            let place = status
+                .mountpoint
+                .map_or("in a container or detached".to_owned(), |it| {
+                    format!("on {it}")
+                });
+            fail!(
+                "the pool is already mounted {place}, by process {pid}; `regenfs unmount {}` stops that",
+                file.argument()
+            );
+        }
+        control::insist(file, &Request::Unmount)?;
+    }
     if fuse::clear_dead_mounts(&file.name(), Some(&point))? > 0 {
         log::warn!("cleared a dead mount from {}", text::path(&point));
     }
@@ -63,11 +78,33 @@ fn prepare(file: &PoolFile, point: &Path) -> Result<PathBuf> {
             text::path(&point)
         );
     }
+    // A pool that stored its own parts in itself would wait for itself.
     check_outside(
         &point,
         &[&file.disks[..], &[file.state_folder(), file.path.clone()]].concat(),
     )?;
     fuse::check_usable().map(|()| point)
+}
+
+fn await_end(service: &Service, ends: &Receiver<End>) -> End {
+    let (pool, mut seen) = (&service.owners.pool, (0, false, false));
+    loop {
+        match ends.recv_timeout(LOOK_INTERVAL) {
+            Err(RecvTimeoutError::Timeout) => {}
+            end => return end.unwrap_or(End::Disconnected),
+        }
+        let now = (
+            pool.returns(),
+            pool.has_majority(),
+            pool.has_met_later_state(),
+        );
+        if std::mem::replace(&mut seen, now) != now
+            && supervisor::is_present()
+            && service.owners.store.is_outdated()
+        {
+            return End::Outdated;
+        }
+    }
 }
 
 /// Serves the pool until it is unmounted or a signal comes. `on_ready` is called once the
@@ -91,43 +128,70 @@ pub(crate) fn serve(
     let service = Service::open(RealHost::shared(), file, mode)?;
     let mut signals =
         Signals::new([SIGTERM, SIGINT, SIGHUP]).context(|| "cannot listen for signals")?;
+    let (end, ends) = crossbeam_channel::bounded(2);
+    let signalled = end.clone();
+    std::thread::spawn(move || {
+        signals
+            .forever()
+            .for_each(|_| _ = signalled.try_send(End::Signal))
+    });
     let service = service.run()?;
-    let store = &service.owners.store;
+    let (store, file) = (&service.owners.store, &service.file);
     options.is_read_only |= store.check_writable().is_err();
+    if point.read_dir().is_ok_and(|mut it| it.next().is_some()) {
+        service.owners.examiner.warn_of_hidden_files(&point);
+    }
 
-    let unmounted = signals.handle();
     let started = Server::start(&service).and_then(|server| {
+        let on_end = move || _ = end.try_send(End::Disconnected);
         Ok((
             server,
-            Mount::start(
-                service.owners.fs.clone(),
-                &service.file,
-                &point,
-                &options,
-                move || unmounted.close(),
-            )?,
+            Mount::start(service.owners.fs.clone(), file, &point, &options, on_end)?,
         ))
     });
     let (server, mount) = started.inspect_err(|_| drop(service.stop()))?;
     let mount = service.mount.get_or_init(|| mount);
-    let _ = std::fs::write(mount_record(&service.file), mount.identity());
+    let _ = std::fs::write(
+        mount_record(file),
+        format!("{} {}", mount.identity(), std::process::id()),
+    );
     on_ready(&service);
     service.owners.examiner.warn_of_shared_drives();
-    let _ = sd_notify::notify(&[NotifyState::Ready]);
+    supervisor::tell("READY=1");
 
-    let signal = signals.forever().next();
-    let _ = sd_notify::notify(&[NotifyState::Stopping]);
-    if signal.is_some() {
+    let end = await_end(&service, &ends);
+    supervisor::tell("STOPPING=1");
+    supervisor::ask_for_time(STOP_TIME);
+    if end == End::Signal {
         log::info!("stopping on a signal");
     }
     let taken = mount.take_mapped_pages();
-    if signal.is_some()
+    if end != End::Disconnected
         && let Err(error) = mount.unmount(true)
     {
         log::warn!("{error}");
     }
     service.jobs.stop();
-    let _ = std::fs::remove_file(mount_record(&service.file));
-    server.stop(|| service.stop().and(taken))?;
+    let left_dead = (end == End::Disconnected)
+        .then(|| mount.left_dead())
+        .flatten();
+    if left_dead.is_none() {
+        let _ = std::fs::remove_file(mount_record(file));
+    }
+    let stopped = server.stop(|| service.stop().and(taken));
+    // A thread that hangs in a disk keeps the process, and the next daemon need not wait for that.
+    supervisor::ask_for_time(LOOK_INTERVAL);
+    stopped?;
+    if end == End::Outdated {
+        fail!(
+            "disks have returned that hold more metadata; stopping, to be started again with them"
+        );
+    } else if let Some(point) = left_dead {
+        fail!(
+            "the kernel has cut the connection, as `umount -f` makes it do. All that it handed over is committed, \
+             but {} is dead; mount the pool again",
+            text::path(&point)
+        );
+    }
     Ok(store.loss().is_some())
 }

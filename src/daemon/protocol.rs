@@ -37,6 +37,13 @@ pub(crate) enum Request {
         path: PathBuf,
         domain: Option<String>,
     },
+    SetOffline {
+        disk: DiskName,
+        is_offline: bool,
+    },
+    Remount {
+        options: Vec<String>,
+    },
     Run {
         work: Work,
         options: Options,
@@ -155,6 +162,9 @@ pub(crate) struct DiskStatus {
     /// The disk's id, if it is a domain of its own.
     pub domain: String,
     pub state: DiskState,
+    /// It is missing because it was taken offline.
+    #[serde(default)]
+    pub offline: bool,
     /// `active`, `leaving`, `vacant` or `dead`.
     pub role: String,
     pub problem: Option<String>,

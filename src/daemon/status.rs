@@ -6,6 +6,7 @@ use super::Service;
 use super::protocol::{CodeUse, DiskStatus, Status, UnusedPath};
 use crate::error::{Error, Result};
 use crate::fs::LostRanges;
+use crate::fuse::Mount;
 use crate::health::Assessment;
 use crate::meta::keys;
 use crate::pool::Attendance;
@@ -39,6 +40,7 @@ impl Service {
                             member,
                             path,
                             state,
+                            is_offline,
                             errors,
                             problem,
                         }: Attendance| DiskStatus {
@@ -48,6 +50,7 @@ impl Service {
                 .domain
                 .map_or(member.id.to_string(), |name| text::plain(name.as_bytes())),
             state,
+            offline: is_offline,
             role: format!("{:?}", member.role).to_lowercase(),
             problem,
             stored_bytes: tally.disks.get(&member.id).copied().unwrap_or(0),
@@ -74,17 +77,28 @@ impl Service {
         let mount = self.mount.get();
         let writable = match mount {
             None if store.loss().is_none() => pool.check_writable(),
-            Some(mount) if mount.is_read_only() => store.check_writable().and(Err(
-                Error::ReadOnly("unmount it and mount it again".to_owned()),
-            )),
+            Some(mount) if mount.is_read_only() => {
+                store.check_writable().and(Err(Error::ReadOnly(
+                    "it is mounted so; use `mount -o remount,rw`, or mount it again".to_owned(),
+                )))
+            }
             _ => store.check_writable(),
         };
+        let mut assessment = self.assess(LostRanges::new())?;
+        if !self.mode.is_daemon
+            && let Some(point) = super::mount::dead_mount(&self.file)
+        {
+            assessment.add_trouble(format!(
+                "the daemon has died, and every call to {} fails; mount the pool again, or clear that with `regenfs unmount`",
+                text::path(&point)
+            ));
+        }
         Ok(Status {
             name: text::plain(self.file.name().as_bytes()),
             id: pool.id.to_string(),
-            assessment: self.assess(LostRanges::new())?,
+            assessment,
             mounted: mount.is_some_and(|mount| !mount.is_gone()),
-            mountpoint: mount.map(|mount| text::path(&mount.point)),
+            mountpoint: mount.and_then(Mount::place).map(|point| text::path(&point)),
             pid: mount.map(|_| std::process::id()),
             read_only: writable.err().map(|error| error.to_string()),
             code: pool.state().code.clone(),

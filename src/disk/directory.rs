@@ -15,9 +15,8 @@ use rustix::io::Errno;
 
 use super::durable::{Durable, Files};
 use super::volume::Volume;
-use super::{Disk, LABEL, SHARDS, Space, is_full, transfer};
+use super::{Disk, LABEL, SHARDS, Space, bay, is_full, lock, transfer};
 
-const LOCK: &str = "lock";
 /// A file that only owns blocks. They are given up when something else has filled the drive,
 /// so that the metadata of a deletion can still be written.
 const BALLAST: &str = "ballast";
@@ -53,12 +52,39 @@ impl DirectoryDisk {
         Ok(self.root.get_or_init(|| root))
     }
 
+    fn root_to_change(&self) -> io::Result<&File> {
+        self.root()
+            .and_then(|root| lock::mark_thread(root).map(|()| root))
+    }
+
+    fn open_to_write(&self, name: &str, flags: OFlags) -> io::Result<File> {
+        self.root_to_change()?;
+        self.open(name, flags | OFlags::WRONLY)
+    }
+
+    fn read_label(&self) -> io::Result<Vec<u8>> {
+        // A drive that was mounted again, or a copy, has our label but is not what we write to.
+        let (ours, there) = (self.root()?.metadata()?, self.path.metadata()?);
+        let flags = OFlags::RDONLY | OFlags::NONBLOCK;
+        let file = open_at(sys::CWD, &self.path.join(LABEL), flags)?;
+        if bay::is_unlisted(there.dev()) {
+            // The cache would go on answering for it.
+            let _ = sys::fadvise(&file, 0, None, Advice::DontNeed);
+        }
+        let mut bytes = Vec::new();
+        file.take(MAX_LABEL_BYTES).read_to_end(&mut bytes)?;
+        if (ours.dev(), ours.ino()) != (there.dev(), there.ino()) {
+            return Err(io::Error::other("another directory has taken its place"));
+        }
+        Ok(bytes)
+    }
+
     fn open(&self, name: &str, flags: OFlags) -> io::Result<File> {
         open_at(self.root()?, Path::new(name), flags | OFlags::NOFOLLOW)
     }
 
     fn take_ballast(&self) -> io::Result<()> {
-        let file = self.open(BALLAST, OFlags::WRONLY | OFlags::CREATE)?;
+        let file = self.open_to_write(BALLAST, OFlags::CREATE)?;
         if file.metadata()?.blocks() * 512 < BALLAST_BYTES
             && self.space()?.free_bytes > 4 * BALLAST_BYTES
         {
@@ -100,7 +126,7 @@ impl Files for DirectoryDisk {
     type File = File;
 
     fn make_folder(&self, folder: &str) -> io::Result<bool> {
-        match sys::mkdirat(self.root()?, folder, Mode::RWXU) {
+        match sys::mkdirat(self.root_to_change()?, folder, Mode::RWXU) {
             Err(Errno::EXIST) => Ok(false),
             made => self.explain(made.map(|()| true).map_err(io::Error::from)),
         }
@@ -118,11 +144,11 @@ impl Files for DirectoryDisk {
     }
 
     fn create(&self, name: &str) -> io::Result<File> {
-        self.explain(self.open(name, OFlags::WRONLY | OFlags::CREATE | OFlags::TRUNC))
+        self.explain(self.open_to_write(name, OFlags::CREATE | OFlags::TRUNC))
     }
 
     fn open_to_append(&self, name: &str) -> io::Result<(File, u64)> {
-        let mut file = self.open(name, OFlags::WRONLY)?;
+        let mut file = self.open_to_write(name, OFlags::empty())?;
         file.seek(SeekFrom::End(0)).map(|length| (file, length))
     }
 
@@ -135,11 +161,16 @@ impl Files for DirectoryDisk {
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
-        Ok(sys::renameat(self.root()?, from, self.root()?, to)?)
+        Ok(sys::renameat(
+            self.root_to_change()?,
+            from,
+            self.root()?,
+            to,
+        )?)
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
-        match sys::unlinkat(self.root()?, name, AtFlags::empty()) {
+        match sys::unlinkat(self.root_to_change()?, name, AtFlags::empty()) {
             Err(Errno::NOENT) => Ok(()),
             removed => Ok(removed?),
         }
@@ -181,16 +212,13 @@ impl Disk for DirectoryDisk {
     }
 
     fn label(&self) -> io::Result<Vec<u8>> {
-        // A drive that was mounted again, or a copy, has our label but is not what we write to.
-        let (ours, there) = (self.root()?.metadata()?, self.path.metadata()?);
-        let flags = OFlags::RDONLY | OFlags::NONBLOCK;
-        let file = open_at(sys::CWD, &self.path.join(LABEL), flags)?;
-        let mut bytes = Vec::new();
-        file.take(MAX_LABEL_BYTES).read_to_end(&mut bytes)?;
-        if (ours.dev(), ours.ino()) != (there.dev(), there.ino()) {
-            return Err(io::Error::other("another directory has taken its place"));
-        }
-        Ok(bytes)
+        self.read_label().map_err(|error| {
+            let reason =
+                (error.kind() == ErrorKind::NotFound).then(|| bay::why_unlabelled(&self.path));
+            reason
+                .flatten()
+                .map_or(error, |it| io::Error::new(ErrorKind::NotFound, it))
+        })
     }
 
     fn size(&self, name: &str) -> io::Result<u64> {
@@ -237,24 +265,9 @@ impl Disk for DirectoryDisk {
     }
 
     fn lock(&self) -> io::Result<()> {
-        if self.lock.get().is_some() {
-            return Ok(());
+        if self.lock.get().is_none() {
+            let _ = self.lock.set(lock::take(self.root()?)?);
         }
-        // A disk that has turned read-only can still be locked and read.
-        let mut file = self
-            .open(LOCK, OFlags::RDWR | OFlags::CREATE)
-            .or_else(|error| self.open(LOCK, OFlags::RDONLY).or(Err(error)))?;
-        match sys::flock(&file, FlockOperation::NonBlockingLockExclusive) {
-            Err(Errno::WOULDBLOCK) => {
-                let mut holder = String::new();
-                let _ = file.take(80).read_to_string(&mut holder);
-                let holder = crate::text::plain(holder.trim().as_bytes());
-                return Err(io::Error::new(ErrorKind::WouldBlock, holder));
-            }
-            other => other?,
-        }
-        let _ = file.write_all(format!("process {:<12}\n", std::process::id()).as_bytes());
-        self.lock.get_or_init(|| file);
         Ok(())
     }
 
@@ -267,7 +280,11 @@ impl Disk for DirectoryDisk {
 }
 
 /// Opens without touching the access time where we may, so that a read causes no write.
-fn open_at(folder: impl std::os::fd::AsFd, name: &Path, flags: OFlags) -> io::Result<File> {
+pub(super) fn open_at(
+    folder: impl std::os::fd::AsFd,
+    name: &Path,
+    flags: OFlags,
+) -> io::Result<File> {
     let open = |flags| {
         sys::openat(
             &folder,

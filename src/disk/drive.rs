@@ -343,7 +343,7 @@ fn start_lane(lane: Lane) -> Sender<Call> {
     for _ in 0..lane.threads() {
         let calls = receiver.clone();
         std::thread::Builder::new()
-            .name(format!("disk-{lane:?}").to_lowercase())
+            .name(format!("lane-{lane:?}").to_lowercase())
             .spawn(move || {
                 if lane == Lane::Background {
                     super::lower_priority();

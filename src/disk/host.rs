@@ -19,6 +19,11 @@ pub(crate) trait Host: Send + Sync {
     /// The disk at a path. Does no I/O, so it cannot hang.
     fn disk(&self, path: &Path) -> Arc<dyn Disk>;
 
+    /// A number that changes whenever a drive may have come or gone.
+    fn drives_fingerprint(&self) -> u64 {
+        0
+    }
+
     /// Without threads every call runs at once on its caller's, so a run can be repeated exactly.
     fn has_threads(&self) -> bool {
         true
@@ -52,5 +57,9 @@ impl Host for RealHost {
 
     fn disk(&self, path: &Path) -> Arc<dyn Disk> {
         Arc::new(DirectoryDisk::new(path))
+    }
+
+    fn drives_fingerprint(&self) -> u64 {
+        super::bay::fingerprint()
     }
 }

@@ -10,6 +10,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use memmap2::{Advice, MmapMut};
 use parking_lot::Mutex;
 
+use super::afford;
+
 pub(crate) const PAGE_BYTES: usize = 4096;
 /// Smaller blocks come from the heap. Larger ones are rounded up to this, so that sizes recur.
 const GRAIN_BYTES: usize = 64 << 10;
@@ -68,7 +70,7 @@ pub(crate) fn tune_allocator() {
     for (setting, value) in [
         (libc::M_ARENA_MAX, 1),
         (libc::M_MMAP_THRESHOLD, 4 << 20),
-        (libc::M_TRIM_THRESHOLD, 64 << 20),
+        (libc::M_TRIM_THRESHOLD, afford(MAX_SPARE_BYTES) as i32),
     ] {
         // SAFETY: it takes plain numbers, and may be called at any time.
         unsafe { libc::mallopt(setting, value) };
@@ -98,7 +100,7 @@ impl Drop for Aligned {
         };
         let mut spares = SPARES.lock();
         spares.push_back(map);
-        while spares.iter().map(|spare| spare.len()).sum::<usize>() > MAX_SPARE_BYTES {
+        while spares.iter().map(|spare| spare.len()).sum::<usize>() > afford(MAX_SPARE_BYTES) {
             spares.pop_front();
         }
     }

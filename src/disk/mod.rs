@@ -1,23 +1,29 @@
 //! Everything that touches a disk or the clock, behind traits that a simulator can stand in for.
 
+mod allowance;
+mod bay;
 mod directory;
 mod drive;
 pub(crate) mod durable;
 pub(crate) mod envelope;
 mod host;
+mod lock;
 mod memory;
 mod pace;
 mod patient;
+mod remains;
 mod transfer;
 mod volume;
 
 use std::io;
 
+pub(crate) use allowance::afford;
 pub(crate) use drive::{Drive, ErrorCounts, Lane, Pending};
 pub(crate) use host::{Host, RealHost};
 pub(crate) use memory::{Aligned, PAGE_BYTES, release_idle_memory, tune_allocator};
 pub(crate) use pace::lower_priority;
 pub(crate) use patient::raise_descriptor_limit;
+pub(crate) use remains::Remains;
 
 /// The object that makes a directory a disk of a pool.
 pub(crate) const LABEL: &str = "label";
@@ -64,7 +70,8 @@ pub(crate) trait Disk: Send + Sync {
     fn space(&self) -> io::Result<Space>;
 
     /// Takes the disk for this process until it is dropped. Fails with `WouldBlock`, and a
-    /// message that names the holder, if another has it.
+    /// message that names the holder, if another has it; and with `ResourceBusy` if that has ended,
+    /// and a write of its may still land.
     fn lock(&self) -> io::Result<()>;
 
     fn unlock(&self);

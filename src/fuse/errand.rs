@@ -9,13 +9,13 @@ use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::{Command, ExitCode, Stdio};
 
-use rustix::mount::MountFlags;
+use rustix::mount::{MountFlags, UnmountFlags};
 use rustix::process::Signal;
 use serde::{Deserialize, Serialize};
 
 use super::table::{self, Device};
 use super::{clerk, eviction, listener, system};
-use crate::error::{Context, Error, Result, fail};
+use crate::error::{Context, Errno, Error, Result, fail};
 use crate::text;
 
 const FLAG: &str = "--errand";
@@ -65,15 +65,29 @@ impl Errand {
                 point,
                 device,
                 is_lazy,
-            } => system::unmount(&own_mount(point.into(), device)?, is_lazy),
+            } => {
+                let flags = if is_lazy {
+                    UnmountFlags::DETACH
+                } else {
+                    UnmountFlags::empty()
+                };
+                system::unmount(&own_mount(point.into(), device)?, flags)
+            }
             Errand::Remount {
                 point,
                 device,
                 flags,
             } => {
                 let point = own_mount(point.into(), device)?;
-                rustix::mount::mount_remount(point, MountFlags::from_bits_retain(flags), "")
-                    .context(|| "cannot remount")
+                match rustix::mount::mount_remount(point, MountFlags::from_bits_retain(flags), "") {
+                    Err(Errno::BUSY) => {
+                        fail!("the pool is busy; close the files that are open for writing")
+                    }
+                    Err(Errno::PERM) => fail!(
+                        "only root's mounts can be remounted; unmount the pool, and mount it again"
+                    ),
+                    done => done.context(|| "cannot remount"),
+                }
             }
             Errand::Sync => std::fs::File::open("/proc/self/fd/0")
                 .and_then(|root| Ok(rustix::fs::syncfs(root)?))

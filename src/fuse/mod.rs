@@ -29,8 +29,8 @@ use std::time::{Duration, Instant};
 
 use crossbeam_channel::RecvTimeoutError;
 use fuser::Session;
+use parking_lot::Mutex;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
-use rustix::mount::MountFlags;
 
 use crate::error::{Context, Error, Result, fail};
 use crate::fs::Filesystem;
@@ -43,13 +43,17 @@ pub(crate) use options::MountOptions;
 use requests::Requests;
 use served::Served;
 pub(crate) use system::{
-    become_io_flusher, check_usable, clear_dead_mounts, dead_mount, pool_file_of, unmount,
+    abort, become_io_flusher, check_usable, clear_dead_mounts, dead_mount, is_dead, pool_file_of,
+    unmount,
 };
+pub(crate) use table::unescape;
 use writeback::Writeback;
 
 const RESCUE_INTERVAL: Duration = Duration::from_millis(500);
 /// How long an unmounting waits for pages that the kernel has queued.
 const QUEUE_PATIENCE: Duration = Duration::from_secs(30);
+/// `umount -f` may take this long from cutting the connection to taking the mount away.
+const FORCED_UNMOUNT_TIME: Duration = Duration::from_millis(700);
 
 fn spawn(name: &str, body: impl FnOnce() + Send + 'static) -> Result<()> {
     let thread = std::thread::Builder::new()
@@ -66,8 +70,10 @@ pub(crate) struct Mount {
     served: Arc<Served>,
     writeback: Arc<Writeback>,
     listener: Option<Arc<Listener>>,
-    writable_flags: MountFlags,
-    is_read_only: AtomicBool,
+    name: String,
+    options: Mutex<MountOptions>,
+    /// It was mounted read-only for want of disks, and nobody has remounted it since.
+    awaits_writes: AtomicBool,
 }
 
 impl Mount {
@@ -128,8 +134,9 @@ impl Mount {
             listener: listen_for_sync(file, options, &writeback),
             served,
             writeback,
-            writable_flags: options.flags() - MountFlags::RDONLY,
-            is_read_only: options.is_read_only.into(),
+            name: file.name(),
+            options: Mutex::new(options.clone()),
+            awaits_writes: options.is_read_only.into(),
         })
     }
 
@@ -148,20 +155,58 @@ impl Mount {
         has_ended(&self.connection)
     }
 
+    fn entries(&self) -> impl Iterator<Item = table::Entry> {
+        table::mounts()
+            .into_iter()
+            .filter(|it| it.device == self.device && !self.is_gone())
+    }
+
+    /// Where it is now. It may have been moved, or be left only in a bind mount or a container.
+    pub(crate) fn place(&self) -> Option<PathBuf> {
+        let entries = self
+            .entries()
+            .max_by_key(|it| (it.point == self.point, it.is_whole));
+        entries.map(|it| it.point)
+    }
+
+    /// Where it still is though the connection has ended, which only an abort brings about.
+    pub(crate) fn left_dead(&self) -> Option<PathBuf> {
+        dead_mount(&self.name, &self.identity())?;
+        std::thread::sleep(FORCED_UNMOUNT_TIME);
+        dead_mount(&self.name, &self.identity())
+    }
+
     pub(crate) fn is_read_only(&self) -> bool {
-        self.is_read_only.load(Ordering::Relaxed)
+        self.entries()
+            .next()
+            .map_or_else(|| self.options().is_read_only, |it| it.is_read_only)
+    }
+
+    pub(crate) fn options(&self) -> MountOptions {
+        self.options.lock().clone()
     }
 
     /// Only root can do this.
-    pub(crate) fn try_make_writable(&self) {
-        let remount = || Errand::Remount {
+    pub(crate) fn remount(&self, options: MountOptions) -> Result<()> {
+        let errand = Errand::Remount {
             point: self.point.clone().into(),
             device: self.device,
-            flags: self.writable_flags.bits(),
+            flags: options.flags().bits(),
         };
-        if self.is_read_only() && rustix::process::geteuid().is_root() && remount().run().is_ok() {
-            log::info!("the pool takes writes again");
-            self.is_read_only.store(false, Ordering::Relaxed);
+        errand.run()?;
+        self.awaits_writes.store(false, Ordering::Relaxed);
+        *self.options.lock() = options;
+        Ok(())
+    }
+
+    /// Call it while the pool takes writes.
+    pub(crate) fn try_make_writable(&self) {
+        if self.awaits_writes.load(Ordering::Relaxed) && rustix::process::geteuid().is_root() {
+            let mut options = self.options();
+            options.is_read_only = false;
+            if self.remount(options).is_ok() {
+                log::info!("the pool takes writes again");
+            }
         }
     }
 
@@ -239,6 +284,13 @@ fn connect(
             session.context(|| "the kernel does not answer")?,
             connection,
         ));
+    }
+    if options.need_own_call() {
+        let kernel = block::open_connection()?;
+        system::mount(name, point, "fuse", &kernel, options, "")?;
+        let session = Session::from_fd(requests, kernel.into(), config.acl, config)
+            .context(|| "the kernel does not answer")?;
+        return duplicate(&session).map(|connection| (session, connection));
     }
     let session = Session::new(requests, point, &config).map_err(|error| {
         let advice = check_usable()

@@ -1,5 +1,7 @@
 //! The options of `mount -o`.
 
+use std::path::Path;
+
 use fuser::{Config, MountOption, SessionACL};
 use rustix::mount::MountFlags;
 
@@ -8,7 +10,10 @@ use crate::error::{Error, Result};
 use crate::pool::Settings;
 use crate::text;
 
-const FLAGS: [&str; 20] = [
+const FLAGS: [&str; 23] = [
+    "allow_suid",
+    "allow_dev",
+    "nosymfollow",
     "ro",
     "rw",
     "allow_other",
@@ -31,7 +36,14 @@ const FLAGS: [&str; 20] = [
     "defaults",
 ];
 /// Meant for mount(8) or systemd, which pass them on all the same, or of no effect here.
-const IGNORED: [&str; 14] = [
+const IGNORED: [&str; 21] = [
+    "_rnetdev",
+    "iversion",
+    "noiversion",
+    "nomand",
+    "silent",
+    "loud",
+    "seclabel",
     "auto",
     "noauto",
     "nofail",
@@ -47,9 +59,12 @@ const IGNORED: [&str; 14] = [
     "nolazytime",
     "nostrictatime",
 ];
-const IGNORED_PREFIXES: [&str; 4] = ["x-", "X-", "comment=", "user="];
+const IGNORED_PREFIXES: [&str; 6] = ["x-", "X-", "comment=", "user=", "helper=", "uhelper="];
+/// What mount(8) copies from the mount table into a remount.
+const REMOUNT_PREFIXES: [&str; 5] = ["remount", "user_id=", "group_id=", "max_read=", "blksize="];
+const SELINUX_KEYS: [&str; 4] = ["context", "fscontext", "defcontext", "rootcontext"];
 
-#[derive(Clone, Default)]
+#[derive(Clone, Default, PartialEq)]
 pub(crate) struct MountOptions {
     pub is_read_only: bool,
     pub accepts_loss: bool,
@@ -59,8 +74,23 @@ pub(crate) struct MountOptions {
     allows_setuid: bool,
     allows_devices: bool,
     forbids_execution: bool,
+    forbids_links: bool,
     pub(super) is_synchronous: bool,
     has_synchronous_directories: bool,
+    /// Passed on to the kernel as they are.
+    contexts: Vec<String>,
+}
+
+/// The options again, where splitting at commas has cut a quoted value.
+fn rejoined(words: &[String]) -> Vec<String> {
+    let mut options: Vec<String> = Vec::new();
+    for word in words {
+        match options.last_mut() {
+            Some(last) if last.matches('"').count() % 2 == 1 => *last = format!("{last},{word}"),
+            _ => options.push(word.trim().to_owned()),
+        }
+    }
+    options
 }
 
 impl MountOptions {
@@ -70,37 +100,8 @@ impl MountOptions {
         if rustix::process::geteuid().is_root() {
             options.acl = SessionACL::All;
         }
-        for word in words.iter().map(|word| word.trim()) {
-            match word {
-                "ro" | "rw" => options.is_read_only = word == "ro",
-                "allow_other" => options.acl = SessionACL::All,
-                "allow_root" => options.acl = SessionACL::RootAndOwner,
-                "atime" | "relatime" | "noatime" => options.ignores_access = word == "noatime",
-                "suid" | "nosuid" => options.allows_setuid = word == "suid",
-                "dev" | "nodev" => options.allows_devices = word == "dev",
-                "exec" | "noexec" => options.forbids_execution = word == "noexec",
-                "sync" | "async" => options.is_synchronous = word == "sync",
-                "dirsync" => options.has_synchronous_directories = true,
-                "fuseblk" => options.is_block_device = true,
-                "accept_loss" => options.accepts_loss = true,
-                "" | "default_permissions" | "defaults" => {}
-                _ if IGNORED.contains(&word)
-                    || IGNORED_PREFIXES.iter().any(|it| word.starts_with(it)) => {}
-                _ => match word.split_once('=') {
-                    Some((key, value)) => settings.set(key.trim(), value).map_err(Error::Usage)?,
-                    None => {
-                        let nearest = text::nearest(word, &[&FLAGS[..], &Settings::KEYS].concat());
-                        let value = if Settings::KEYS.contains(&nearest) {
-                            "=VALUE"
-                        } else {
-                            ""
-                        };
-                        return Err(Error::Usage(format!(
-                            "unknown mount option {word:?}; did you mean {nearest}{value}?"
-                        )));
-                    }
-                },
-            }
+        for word in rejoined(words) {
+            options.set(&word, settings)?;
         }
         if options.is_read_only && options.accepts_loss {
             return Err(Error::Usage(
@@ -115,6 +116,112 @@ impl MountOptions {
         Ok(options)
     }
 
+    /// The words without those that mean nothing here, for `mount -s`.
+    pub(crate) fn known(words: &[String]) -> Vec<String> {
+        let is_known = |word: &String| {
+            let key = word.split('=').next().unwrap_or_default();
+            let is_known = word == "remount"
+                || Settings::KEYS.contains(&key)
+                || MountOptions::default()
+                    .set(word, &mut Settings::default())
+                    .is_ok();
+            if !is_known {
+                log::warn!("passing over the unknown mount option {word:?}");
+            }
+            is_known
+        };
+        rejoined(words).into_iter().filter(is_known).collect()
+    }
+
+    /// What a remount makes of them. Only the flags that the kernel enforces can change.
+    pub(crate) fn remounted(&self, words: &[String], settings: &Settings) -> Result<MountOptions> {
+        // mount(8) asks for the opposite of these by leaving them out.
+        let mut next = MountOptions {
+            is_read_only: false,
+            forbids_execution: false,
+            forbids_links: false,
+            ..self.clone()
+        };
+        let mut next_settings = settings.clone();
+        let fixed = |it: &MountOptions| MountOptions {
+            is_read_only: false,
+            allows_setuid: false,
+            allows_devices: false,
+            forbids_execution: false,
+            forbids_links: false,
+            contexts: Vec::new(),
+            ..it.clone()
+        };
+        for word in rejoined(words)
+            .iter()
+            .filter(|word| !REMOUNT_PREFIXES.iter().any(|it| word.starts_with(it)))
+        {
+            next.set(word, &mut next_settings)?;
+            if fixed(&next) != fixed(self) || next_settings != *settings {
+                return Err(Error::Usage(format!(
+                    "a remount cannot change {word}; unmount the pool, and mount it with that"
+                )));
+            }
+        }
+        Ok(next)
+    }
+
+    fn set(&mut self, word: &str, settings: &mut Settings) -> Result<()> {
+        match word {
+            "ro" | "rw" => self.is_read_only = word == "ro",
+            "allow_other" => self.acl = SessionACL::All,
+            "allow_root" => self.acl = SessionACL::RootAndOwner,
+            "atime" | "relatime" | "noatime" => self.ignores_access = word == "noatime",
+            // mount(8) keeps `suid` and `dev` to itself.
+            "suid" | "allow_suid" | "nosuid" => self.allows_setuid = word != "nosuid",
+            "dev" | "allow_dev" | "nodev" => self.allows_devices = word != "nodev",
+            "exec" | "noexec" => self.forbids_execution = word == "noexec",
+            "symfollow" | "nosymfollow" => self.forbids_links = word == "nosymfollow",
+            "sync" | "async" => self.is_synchronous = word == "sync",
+            "dirsync" => self.has_synchronous_directories = true,
+            "fuseblk" => self.is_block_device = true,
+            "accept_loss" => self.accepts_loss = true,
+            "" | "default_permissions" | "defaults" => {}
+            _ if IGNORED.contains(&word)
+                || IGNORED_PREFIXES.iter().any(|it| word.starts_with(it)) => {}
+            _ => match word.split_once('=') {
+                // Without SELinux they are passed over, as mount(8) does.
+                Some((key, _)) if SELINUX_KEYS.contains(&key) => {
+                    self.contexts.extend(
+                        Path::new("/sys/fs/selinux/enforce")
+                            .exists()
+                            .then(|| word.to_owned()),
+                    );
+                }
+                Some((key, value)) => settings.set(key.trim(), value).map_err(Error::Usage)?,
+                None => {
+                    let nearest = text::nearest(word, &[&FLAGS[..], &Settings::KEYS].concat());
+                    let value = if Settings::KEYS.contains(&nearest) {
+                        "=VALUE"
+                    } else {
+                        ""
+                    };
+                    return Err(Error::Usage(format!(
+                        "unknown mount option {word:?}; did you mean {nearest}{value}?"
+                    )));
+                }
+            },
+        }
+        Ok(())
+    }
+
+    /// Whether fuser cannot pass all of them on, and we can.
+    pub(super) fn need_own_call(&self) -> bool {
+        (self.forbids_links || !self.contexts.is_empty()) && rustix::process::geteuid().is_root()
+    }
+
+    /// For root's own call to mount(2). fuser keeps out those whom `allow_root` does not let in.
+    pub(super) fn data(&self) -> String {
+        let fixed =
+            "rootmode=40000,user_id=0,group_id=0,default_permissions,allow_other,subtype=regenfs";
+        [&[fixed.to_owned()], &self.contexts[..]].concat().join(",")
+    }
+
     /// Whether every change to a directory must be durable when its call returns.
     pub(super) fn syncs_directories(&self) -> bool {
         self.is_synchronous || self.has_synchronous_directories
@@ -127,6 +234,7 @@ impl MountOptions {
         flags.set(MountFlags::NOSUID, !self.allows_setuid);
         flags.set(MountFlags::NODEV, !self.allows_devices);
         flags.set(MountFlags::NOEXEC, self.forbids_execution);
+        flags.set(MountFlags::NOSYMFOLLOW, self.forbids_links);
         flags.set(MountFlags::SYNCHRONOUS, self.is_synchronous);
         flags
     }
@@ -154,6 +262,13 @@ impl MountOptions {
             ),
             either(self.is_synchronous, MountOption::Sync, MountOption::Async),
         ];
+        let for_helper = self.forbids_links.then(|| "nosymfollow".to_owned());
+        let for_helper = for_helper.into_iter().chain(self.contexts.clone());
+        config.mount_options.extend(
+            for_helper
+                .filter(|_| !self.need_own_call())
+                .map(MountOption::CUSTOM),
+        );
         (config.acl, config.n_threads) = (self.acl, Some(THREADS));
         config
     }

@@ -5,7 +5,7 @@
 
 use std::fs::File;
 use std::io::{Read, Write};
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::fd::OwnedFd;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -15,7 +15,6 @@ use rustix::net::{self, AddressFamily, SocketFlags, SocketType};
 use super::MountOptions;
 use super::block::{TokenDevice, open_connection};
 use crate::error::{Context, Result};
-use crate::text;
 
 /// A message on a socket needs memory in one piece, which the kernel may not find for more.
 pub(super) const MAX_TRANSFER_BYTES: u32 = 128 << 10;
@@ -43,14 +42,8 @@ pub(super) fn mount(
         let _ = net::sockopt::set_socket_send_buffer_size_force(end, 16 * MESSAGE_BYTES);
     }
     let connection = kernel.try_clone().context(|| "cannot watch the mount")?;
-    let data = format!(
-        "fd={},rootmode=40000,user_id=0,group_id=0,default_permissions,allow_other,\
-         subtype=regenfs,max_read={MAX_TRANSFER_BYTES}",
-        kernel.as_raw_fd()
-    );
-    let data = std::ffi::CString::new(data).expect("it holds no NUL");
-    rustix::mount::mount(&device.path, point, "fuseblk", options.flags(), &*data)
-        .context(|| format!("cannot mount on {}", text::path(point)))?;
+    let limit = format!(",max_read={MAX_TRANSFER_BYTES}");
+    super::system::mount(&device.path, point, "fuseblk", &kernel, options, &limit)?;
 
     let socket = Arc::new(File::from(ours));
     let (from, to) = (socket.clone(), kernel.clone());

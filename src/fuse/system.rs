@@ -1,16 +1,19 @@
 //! What the system around a mount needs: the device, the helper program, and unmounting.
 
-use std::ffi::OsString;
+use std::ffi::{CString, OsString};
+use std::fs::File;
 use std::io::ErrorKind;
+use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Duration;
 
+use rustix::fs::{Mode, OFlags};
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
-use super::options::source_name;
+use super::options::{MountOptions, source_name};
 use super::table::{self, Device};
 use crate::error::{Context, Result, fail};
 use crate::text;
@@ -54,10 +57,37 @@ pub(crate) fn pool_file_of(point: &Path) -> Option<PathBuf> {
     Some(OsString::from_vec(path[..length].to_vec()).into())
 }
 
-/// With `is_forced` the mount is detached even while it is in use.
-pub(crate) fn unmount(point: &Path, is_forced: bool) -> Result<()> {
+/// For root. `more` is added to the options.
+pub(super) fn mount(
+    source: &str,
+    point: &Path,
+    kind: &str,
+    kernel: &File,
+    options: &MountOptions,
+    more: &str,
+) -> Result<()> {
+    let call = || -> std::io::Result<()> {
+        let data = CString::new(format!(
+            "fd={},{}{more}",
+            kernel.as_raw_fd(),
+            options.data()
+        ))?;
+        Ok(rustix::mount::mount(
+            source,
+            point,
+            kind,
+            options.flags(),
+            &*data,
+        )?)
+    };
+    call().context(|| format!("cannot mount on {}", text::path(point)))
+}
+
+/// With `DETACH` it goes even while it is in use. `FORCE` cuts the connection first, for all its
+/// bind mounts too.
+pub(crate) fn unmount(point: &Path, flags: UnmountFlags) -> Result<()> {
     for _ in 0..BUSY_ATTEMPTS {
-        if try_unmount(point, is_forced)? {
+        if try_unmount(point, flags)? {
             super::utab::remove(point);
             return Ok(());
         }
@@ -71,13 +101,8 @@ pub(crate) fn unmount(point: &Path, is_forced: bool) -> Result<()> {
 }
 
 /// Returns false if the mount is busy.
-fn try_unmount(point: &Path, is_forced: bool) -> Result<bool> {
+fn try_unmount(point: &Path, flags: UnmountFlags) -> Result<bool> {
     let shown = text::path(point);
-    let flags = if is_forced {
-        UnmountFlags::DETACH
-    } else {
-        UnmountFlags::empty()
-    };
     match rustix::mount::unmount(point, flags | UnmountFlags::NOFOLLOW) {
         Err(Errno::PERM) => {}
         Err(Errno::BUSY) => return Ok(false),
@@ -88,7 +113,11 @@ fn try_unmount(point: &Path, is_forced: bool) -> Result<bool> {
         }
     }
     let run = Command::new(HELPER)
-        .arg(if is_forced { "-uz" } else { "-u" })
+        .arg(if flags.contains(UnmountFlags::DETACH) {
+            "-uz"
+        } else {
+            "-u"
+        })
         .arg("--")
         .arg(point)
         .output();
@@ -100,38 +129,61 @@ fn try_unmount(point: &Path, is_forced: bool) -> Result<bool> {
     }
 }
 
-/// The mounts of pools, among those wanted, whose daemon was killed.
-fn dead_mounts(is_wanted: impl Fn(&table::Entry, &str) -> bool) -> impl Iterator<Item = PathBuf> {
+/// Unlike `stat`, this is never answered from the kernel's cache.
+pub(crate) fn is_dead(point: &Path) -> bool {
+    matches!(
+        rustix::fs::statvfs(point),
+        Err(Errno::NOTCONN | Errno::CONNABORTED)
+    )
+}
+
+/// The mounts of pools that are wanted, and that nothing covers.
+fn pool_mounts(
+    is_wanted: impl Fn(&table::Entry, &str) -> bool,
+) -> impl Iterator<Item = table::Entry> {
     let is_ours = move |mount: &table::Entry| {
         mount
             .pool_name()
             .is_some_and(|name| is_wanted(mount, &name))
     };
-    // Unlike `stat`, this is never answered from the kernel's cache.
-    let is_dead = |point: &PathBuf| {
-        matches!(
-            rustix::fs::statvfs(point),
-            Err(Errno::NOTCONN | Errno::CONNABORTED)
-        )
-    };
     table::mounts()
         .into_iter()
         .filter(is_ours)
-        .map(|mount| mount.point)
-        .filter(is_dead)
+        .filter(table::Entry::is_on_top)
+}
+
+fn mounts_of(name: &str, identity: &str) -> impl Iterator<Item = table::Entry> {
+    pool_mounts(move |mount, found| {
+        found == source_name(name) && mount.device.to_string() == identity
+    })
 }
 
 /// Where the mount with this [identity](super::Mount::identity) was left dead, if it was.
 pub(crate) fn dead_mount(name: &str, identity: &str) -> Option<PathBuf> {
-    dead_mounts(|mount, found| found == source_name(name) && mount.device.to_string() == identity)
-        .next()
+    mounts_of(name, identity)
+        .map(|it| it.point)
+        .filter(|it| is_dead(it))
+        .last()
+}
+
+/// Makes a mount dead that nobody serves any more, and returns where it is.
+pub(crate) fn abort(name: &str, identity: &str) -> Option<PathBuf> {
+    let table::Entry { device, point, .. } = mounts_of(name, identity).last()?;
+    let connection = device.major << 20 | device.minor;
+    if std::fs::write(format!("/sys/fs/fuse/connections/{connection}/abort"), "1").is_err() {
+        // Held, so that it stays, and nobody writes to the directory under it.
+        let _busy = rustix::fs::open(&point, OFlags::PATH | OFlags::CLOEXEC, Mode::empty());
+        let _ = rustix::mount::unmount(&point, UnmountFlags::FORCE | UnmountFlags::NOFOLLOW);
+    }
+    Some(point)
 }
 
 /// Detaches those at this point, or with `None` of any pool of this name. Returns how many.
 pub(crate) fn clear_dead_mounts(name: &str, point: Option<&Path>) -> Result<usize> {
-    dead_mounts(|mount, found| point.map_or(found == source_name(name), |it| mount.point == it))
-        .try_fold(0, |cleared, point| {
-            unmount(&point, true).map(|()| cleared + 1)
+    pool_mounts(|mount, found| point.map_or(found == source_name(name), |it| mount.point == it))
+        .filter(|mount| is_dead(&mount.point))
+        .try_fold(0, |cleared, mount| {
+            unmount(&mount.point, UnmountFlags::DETACH).map(|()| cleared + 1)
         })
 }
 

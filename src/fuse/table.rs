@@ -26,11 +26,19 @@ impl std::fmt::Display for Device {
 pub(super) struct Entry {
     pub device: Device,
     pub point: PathBuf,
+    /// False for a bind mount of a folder.
+    pub is_whole: bool,
+    pub is_read_only: bool,
     kind: OsString,
     source: OsString,
 }
 
 impl Entry {
+    /// Whether its path leads to it. The kernel may refuse even that look at a dead mount.
+    pub(super) fn is_on_top(&self) -> bool {
+        !identity(&self.point, false).is_ok_and(|(found, _)| found != self.device)
+    }
+
     /// The name of the pool that is mounted here, if it is one.
     pub(super) fn pool_name(&self) -> Option<String> {
         match self.kind.to_str()? {
@@ -60,13 +68,15 @@ fn parse(line: &[u8]) -> Option<Entry> {
             minor: minor.parse().ok()?,
         },
         point: unescape(fields.get(4)?).into(),
+        is_whole: *fields.get(3)? == b"/",
+        is_read_only: fields.get(dash + 3)?.starts_with(b"ro"),
         kind: unescape(fields.get(dash + 1)?),
         source: unescape(fields.get(dash + 2)?),
     })
 }
 
 /// The table writes a space as `\040`.
-fn unescape(mut field: &[u8]) -> OsString {
+pub(crate) fn unescape(mut field: &[u8]) -> OsString {
     let mut bytes = Vec::new();
     loop {
         field = match field {

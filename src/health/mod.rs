@@ -61,6 +61,14 @@ pub(crate) struct Assessment {
     pub problems: Vec<String>,
 }
 
+impl Assessment {
+    /// Adds a problem that only a command can see.
+    pub(crate) fn add_trouble(&mut self, trouble: String) {
+        self.health = self.health.max(Health::Degraded);
+        self.problems.insert(0, trouble);
+    }
+}
+
 /// What the verdict depends on. Reaching that may take a scan, which is worth it only if this changes.
 #[derive(PartialEq)]
 pub(crate) struct Symptoms {
@@ -75,6 +83,8 @@ struct Known {
     notes: Notes,
     /// Says which file lacks pages that the kernel had.
     lost_pages: Option<String>,
+    /// Says that the mount point was not empty.
+    hidden_files: Option<String>,
     /// The files that wait for room, each with its path or else its number.
     waiting: BTreeMap<Ino, String>,
     /// The warnings that the log has had.
@@ -164,6 +174,15 @@ impl Examiner {
 
     pub(crate) fn note_lost_pages(&self, problem: Option<String>) {
         self.known.lock().lost_pages = problem;
+    }
+
+    pub(crate) fn warn_of_hidden_files(&self, point: &Path) {
+        let warning = format!(
+            "{} was not empty, and the pool hides what is there; a program may have written to it while the pool was not mounted",
+            text::path(point)
+        );
+        log::warn!("{warning}");
+        self.known.lock().hidden_files = Some(warning);
     }
 
     /// Logs each file that has begun to wait for room. It may have to walk the whole tree.

@@ -132,6 +132,7 @@ impl Examiner {
         if self.notes().scrub_missed_disk {
             warnings.push("the last scrub missed a disk, and so does not count as done".to_owned());
         }
+        warnings.extend(self.known.lock().hidden_files.clone());
         [warnings, shared_drives(&self.pool, &self.ledger)].concat()
     }
 

@@ -3,7 +3,7 @@
 use super::step::Step;
 use super::{Job, Kind, Progress};
 use crate::content::Compaction;
-use crate::disk::Lane;
+use crate::disk::{Lane, afford};
 use crate::error::{Error, Result, fail};
 use crate::owners::Owners;
 use crate::space::Purpose;
@@ -11,7 +11,7 @@ use crate::stripe::{Encoding, StripeId, Traffic};
 use crate::text;
 
 /// A stripe that would be larger than this in the new code is split instead.
-const MAX_ENCODED_BYTES: u64 = 128 << 20;
+const MAX_ENCODED_BYTES: usize = 128 << 20;
 
 #[derive(Default)]
 pub(super) struct Convert {
@@ -89,7 +89,7 @@ fn encode_anew(step: &Step, id: StripeId, traffic: &mut Traffic) -> Result<()> {
     };
     let encoded = stripes.encoded_bytes(old.bytes)?;
     let grows = encoded > old.file_bytes() * old.shards.len() as u64;
-    if encoded > MAX_ENCODED_BYTES {
+    if encoded > afford(MAX_ENCODED_BYTES) as u64 {
         if grows && ledger.unpromised_bytes() < old.bytes.into() {
             return Err(Error::NoSpace("the pool is full".to_owned()));
         }

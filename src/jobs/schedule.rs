@@ -9,7 +9,7 @@ use crate::disk::Drive;
 use crate::error::Result;
 use crate::meta::keys;
 use crate::owners::Owners;
-use crate::pool::DiskId;
+use crate::pool::{DiskId, Standing};
 
 /// Labels are read from the cache, so this wakes no disk.
 const PROBE_INTERVAL: Duration = Duration::from_secs(30);
@@ -21,6 +21,7 @@ const FIRST_WOUND_RETRY: Duration = Duration::from_secs(10);
 #[derive(Default)]
 pub(crate) struct Schedule {
     probed_at: Duration,
+    drives_fingerprint: u64,
     errors: BTreeMap<std::path::PathBuf, u64>,
     /// Each absent disk, and since when.
     absent: BTreeMap<DiskId, Duration>,
@@ -40,7 +41,13 @@ impl Schedule {
     pub(crate) fn watch(&mut self, jobs: &Jobs) -> Result<()> {
         let pool = &jobs.owners.pool;
         let now = pool.uptime();
-        let is_routine = now >= self.probed_at + PROBE_INTERVAL;
+        let fingerprint = pool.drives_fingerprint();
+        let has_changed =
+            std::mem::replace(&mut self.drives_fingerprint, fingerprint) != fingerprint;
+        if has_changed {
+            pool.end_rests();
+        }
+        let is_routine = has_changed || now >= self.probed_at + PROBE_INTERVAL;
         if is_routine {
             self.probed_at = now;
         }
@@ -51,8 +58,10 @@ impl Schedule {
             .values()
             .map(|it| (it.path().to_owned(), errors(it)))
             .collect();
-        pool.probe(|drive, is_online| {
-            !is_online || is_routine || seen.get(drive.path()) != Some(&errors(drive))
+        pool.probe(|drive, standing| match standing {
+            Standing::Online => is_routine || seen.get(drive.path()) != Some(&errors(drive)),
+            Standing::Awaited => true,
+            Standing::Resting => false,
         });
         // Something else may be filling the drives.
         pool.measure_space_soon();

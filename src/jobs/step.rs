@@ -7,6 +7,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::{Counts, Jobs, Kind, Progress};
+use crate::disk::afford;
 use crate::error::Result;
 use crate::fs::LostRanges;
 use crate::owners::Owners;
@@ -21,7 +22,7 @@ const MIN_SLICE_BYTES: u64 = 8 << 20;
 /// A walk lets the worker see to its upkeep at least this often.
 const LONGEST_WALK: Duration = Duration::from_secs(30);
 /// The memory that the stripes being worked on at once may take.
-const WORKING_BYTES: u64 = 320 << 20;
+const WORKING_BYTES: usize = 320 << 20;
 /// At most this many are, and at most this share of all stripes, which a crash would repeat.
 const MAX_AT_ONCE: usize = 12;
 const SHARE_AT_ONCE: u64 = 12;
@@ -207,7 +208,8 @@ impl<'a> Step<'a> {
                 if let Some(needed) = stripe.encoding.as_ref().and_then(&memory) {
                     while running.len() >= at_once
                         || (!running.is_empty()
-                            && running.values().sum::<u64>() + needed > WORKING_BYTES)
+                            && running.values().sum::<u64>() + needed
+                                > afford(WORKING_BYTES) as u64)
                     {
                         finish_one(&mut running)?;
                     }

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use std::ops::Bound;
 
 use super::database::Stored;
+use crate::disk::afford;
 
 const BUDGET_BYTES: usize = 12 << 20;
 const PAGE_OVERHEAD_BYTES: usize = 160;
@@ -49,7 +50,7 @@ impl Cache {
                 was_used: true,
             },
         );
-        while self.bytes > BUDGET_BYTES {
+        while self.bytes > afford(BUDGET_BYTES) {
             self.advance();
         }
     }

@@ -179,6 +179,14 @@ impl Store {
         }
     }
 
+    /// Writes the index to its drive, so that a crash seldom costs a new one. Call it now and then.
+    pub(crate) fn save_index(&self) {
+        let index = self.index();
+        if !index.is_broken() {
+            let _ = index.flush();
+        }
+    }
+
     /// The commits stand whatever becomes of the index.
     pub(super) fn apply(&self, _committing: &MutexGuard<()>) {
         let view = self.view.lock();

@@ -1,6 +1,7 @@
 //! sled, with its panics contained. This is the only file that names it.
 
 use std::cell::Cell;
+use std::fs::File;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -8,10 +9,11 @@ use std::time::Duration;
 
 use parking_lot::RwLock;
 
+use crate::disk::afford;
 use crate::error::{Errno, Error, Result};
 use crate::text;
 
-const CACHE_BYTES: u64 = 12 << 20;
+const CACHE_BYTES: usize = 12 << 20;
 const LOCK_ATTEMPTS: usize = 50;
 
 pub(super) type Stored = sled::IVec;
@@ -47,11 +49,16 @@ pub(super) struct Database {
     database: RwLock<Option<sled::Db>>,
     pub folder: PathBuf,
     is_broken: AtomicBool,
+    has_changed: AtomicBool,
 }
 
 impl Database {
     pub(super) fn open(folder: &Path) -> Result<Database> {
-        let config = sled::Config::new().path(folder).cache_capacity(CACHE_BYTES);
+        // Its own thread would sync twice a second, even when nothing has changed.
+        let config = sled::Config::new()
+            .path(folder)
+            .cache_capacity(afford(CACHE_BYTES) as u64)
+            .flush_every_ms(None);
         let database = contain(folder, || {
             // The lock of a database that was just closed can linger.
             for _ in 0..LOCK_ATTEMPTS {
@@ -68,6 +75,7 @@ impl Database {
             database: RwLock::new(Some(database)),
             folder: folder.to_owned(),
             is_broken: AtomicBool::new(false),
+            has_changed: AtomicBool::new(false),
         })
     }
 
@@ -99,7 +107,8 @@ impl Database {
             Some(value) => database.insert(key, value),
             None => database.remove(key),
         };
-        self.call(set).map(drop)
+        self.call(set)
+            .map(|_| self.has_changed.store(true, Ordering::Relaxed))
     }
 
     pub(super) fn stored_bytes(&self) -> u64 {
@@ -110,8 +119,15 @@ impl Database {
             .unwrap_or(0)
     }
 
+    /// Touches the drive only if something has changed.
     pub(super) fn flush(&self) -> Result<()> {
-        self.call(|database| database.flush()).map(drop)
+        if !self.has_changed.swap(false, Ordering::Relaxed) {
+            return Ok(());
+        }
+        self.call(|database| database.flush())?;
+        // sled's flush stops short of the drive's cache. A torn index is only built anew.
+        let _ = File::open(self.folder.join("db")).and_then(|file| file.sync_data());
+        Ok(())
     }
 
     pub(super) fn close(&self) {

@@ -194,6 +194,12 @@ impl Store {
         ))
     }
 
+    /// Whether disks have turned up since the records were read, with which they would be others.
+    pub(crate) fn is_outdated(&self) -> bool {
+        let is_behind = || self.pool.has_majority() && self.check_recovery_is_current().is_err();
+        !self.has_begun() && (self.pool.has_met_later_state() || is_behind())
+    }
+
     fn check_whole(&self) -> Result<()> {
         match &*self.loss.lock() {
             Some(loss) => Err(Error::ReadOnly(format!("metadata is lost: {loss}"))),

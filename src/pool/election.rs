@@ -20,9 +20,10 @@ pub(super) fn interpret(path: &Path, pool: PoolId, read: io::Result<Vec<u8>>) ->
             fail!("cannot use {}: {problem}", text::path(path))
         }
         Ok(Err(problem)) => Err(problem.to_string()),
-        Err(error) if error.kind() == ErrorKind::NotFound => {
-            Err("no label is there; is the drive mounted?".to_owned())
-        }
+        Err(error) if error.kind() == ErrorKind::NotFound => Err(error.get_ref().map_or(
+            "no label is there; is the drive mounted?".to_owned(),
+            ToString::to_string,
+        )),
         Err(error) => Err(format!("its label cannot be read: {error}")),
     })
 }

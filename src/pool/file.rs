@@ -304,7 +304,7 @@ fn read_text(path: &Path) -> Result<String> {
     }
 }
 
-fn write_durably(path: &Path, source: &str) -> Result<()> {
+pub(super) fn write_durably(path: &Path, source: &str) -> Result<()> {
     let write = || -> io::Result<()> {
         let folder = path.parent().unwrap_or(Path::new("/"));
         fs::create_dir_all(folder)?;

@@ -1,10 +1,12 @@
 //! A pool's disks: which are there, which state they agree on, and whether it may be written.
 
+mod adoption;
 mod create;
 mod election;
 mod epochs;
 mod file;
 mod label;
+mod offline;
 mod paths;
 mod presence;
 mod settings;
@@ -27,9 +29,9 @@ use election::Finding;
 pub(crate) use epochs::Quorum;
 pub(crate) use file::PoolFile;
 pub(crate) use label::{DiskId, Epoch, Identity, Member, PoolId, Position, Role, Run, State};
-pub(crate) use paths::{absolute, locate, pool_files, resolved};
+pub(crate) use paths::{absolute, check_outside, locate, pool_files, resolved};
 use presence::Slot;
-pub(crate) use presence::{Attendance, DiskState};
+pub(crate) use presence::{Attendance, DiskState, Standing};
 pub(crate) use settings::Settings;
 
 /// How long to wait for a lock whose holder may be just about to exit.
@@ -51,7 +53,10 @@ pub(crate) struct Pool {
     settled: AtomicU32,
     /// What is known of disks' errors beyond the state and the drives that are there.
     past_errors: Mutex<BTreeMap<DiskId, ErrorCounts>>,
+    offline: Mutex<offline::Offline>,
     is_superseded: AtomicBool,
+    /// A disk has turned up that knows of later epochs than the state has.
+    has_met_later_state: AtomicBool,
     returns: Arc<AtomicU64>,
 }
 
@@ -61,7 +66,8 @@ impl Pool {
     pub(crate) fn open(host: Arc<dyn Host>, file: &PoolFile, patience: Duration) -> Result<Pool> {
         let (started, mut file) = (host.uptime(), file.clone());
         loop {
-            let attempt = Pool::try_open(&host, &file);
+            let is_early = host.uptime() < started + LOCK_PATIENCE;
+            let attempt = Pool::try_open(&host, &file, is_early);
             // Whoever held the lock until now may have added a disk.
             if let Ok(now) = PoolFile::load(&file.path)
                 && now.id == file.id
@@ -72,8 +78,8 @@ impl Pool {
             }
             let waited = host.uptime() - started;
             match attempt {
-                Ok(Ok(pool)) if pool.missing() == 0 || waited >= patience => return Ok(pool),
-                Ok(Err(holder)) if waited >= LOCK_PATIENCE => fail!(
+                Ok(Ok(pool)) if !pool.lacks_late_disks() || waited >= patience => return Ok(pool),
+                Ok(Err(holder)) if !is_early => fail!(
                     "the pool is in use by {holder}; stop that first, or use the same pool file"
                 ),
                 Err(error) if waited >= patience => return Err(error),
@@ -86,7 +92,7 @@ impl Pool {
     pub(crate) fn holder(host: &Arc<dyn Host>, file: &PoolFile) -> Option<String> {
         let deadline = host.uptime() + LOCK_PATIENCE;
         loop {
-            let holder = Pool::try_open(host, file).ok()?.err()?;
+            let holder = Pool::try_open(host, file, false).ok()?.err()?;
             if host.uptime() >= deadline {
                 return Some(holder);
             }
@@ -94,8 +100,19 @@ impl Pool {
         }
     }
 
-    /// The inner error names the holder of the lock.
-    fn try_open(host: &Arc<dyn Host>, file: &PoolFile) -> Result<Result<Pool, String>> {
+    fn lacks_late_disks(&self) -> bool {
+        self.state()
+            .active()
+            .any(|it| !self.is_online(it.id) && !self.is_offline(it.id))
+    }
+
+    /// The inner error names the holder of the lock. With `awaits_writes`, so does one that has
+    /// ended with a write under way. Otherwise that write's disk is missing.
+    fn try_open(
+        host: &Arc<dyn Host>,
+        file: &PoolFile,
+        awaits_writes: bool,
+    ) -> Result<Result<Pool, String>> {
         let paths: Vec<&Path> = file.disks.iter().map(PathBuf::as_path).collect();
         let timeout = file.settings.disk_timeout;
         let drives: Vec<_> = paths
@@ -112,6 +129,16 @@ impl Pool {
         let unlocked = read_labels()?;
         let mut findings = unlocked.clone();
         let winner = election::elect(&paths, &mut findings)?;
+        let reserved = findings.iter().flatten().map(|label| label.reserved).max();
+        let offline = offline::Offline::load(file);
+        for finding in &mut findings {
+            if finding
+                .as_ref()
+                .is_ok_and(|it| offline.disks.contains(&it.disk))
+            {
+                *finding = Err(offline::REASON.to_owned());
+            }
+        }
         for (drive, finding) in drives
             .iter()
             .zip(&mut findings)
@@ -120,6 +147,9 @@ impl Pool {
             match presence::lock(drive).wait() {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => {
                     return Ok(Err(error.to_string()));
+                }
+                Err(error) if error.kind() == ErrorKind::ResourceBusy && awaits_writes => {
+                    return Ok(Err("a process that is ending".to_owned()));
                 }
                 Err(error) => *finding = Err(format!("it cannot be locked: {error}")),
                 Ok(()) => {}
@@ -130,9 +160,8 @@ impl Pool {
         if unlocked.iter().zip(read_labels()?).any(relabelled) {
             return Ok(Err("another process".to_owned()));
         }
-        let reserved = findings.iter().flatten().map(|label| label.reserved).max();
         let slots = drives.into_iter().zip(findings);
-        Ok(Ok(Pool {
+        let pool = Pool {
             id: file.id,
             host: host.clone(),
             settings: file.settings.clone(),
@@ -150,9 +179,13 @@ impl Pool {
             codecs: Mutex::default(),
             settled: AtomicU32::new(winner.settled.number),
             past_errors: Mutex::default(),
+            offline: Mutex::new(offline),
             is_superseded: AtomicBool::new(false),
+            has_met_later_state: AtomicBool::new(false),
             returns: Arc::default(),
-        }))
+        };
+        pool.close_unused_drives();
+        Ok(Ok(pool))
     }
 
     pub(crate) fn state(&self) -> Arc<State> {
@@ -198,6 +231,14 @@ impl Pool {
     /// How many times a disk has come back, however short its absence.
     pub(crate) fn returns(&self) -> u64 {
         self.returns.load(Ordering::Acquire)
+    }
+
+    pub(crate) fn has_met_later_state(&self) -> bool {
+        self.has_met_later_state.load(Ordering::Relaxed)
+    }
+
+    pub(crate) fn drives_fingerprint(&self) -> u64 {
+        self.host.drives_fingerprint()
     }
 
     /// The drive of a disk that is present, even if faulted.
@@ -247,9 +288,13 @@ impl Pool {
     }
 
     pub(crate) fn check_writable(&self) -> Result<()> {
+        self.check_writable_without(self.missing())
+    }
+
+    pub(crate) fn check_writable_without(&self, missing: usize) -> Result<()> {
         self.check_not_superseded()?;
         let state = self.state();
-        let (missing, disks) = (self.missing(), state.active().count());
+        let disks = state.active().count();
         let limit = if 2 * missing >= disks {
             "more than half must be present".to_owned()
         } else if missing > state.tolerance {

@@ -93,6 +93,25 @@ pub(crate) fn resolved(path: &Path) -> PathBuf {
     look_at(path, resolve).unwrap_or_else(|| path.to_owned())
 }
 
+/// Fails if a path is one of the others, or is inside or around one.
+pub(crate) fn check_outside(path: &Path, others: &[PathBuf]) -> Result<()> {
+    let real = resolved(path);
+    for other in others {
+        let (inner, relation, outer) = match resolved(other) {
+            it if it == real => (path, "is the same directory as", &**other),
+            it if real.starts_with(&it) => (path, "is inside", &**other),
+            it if it.starts_with(&real) => (&**other, "is inside", path),
+            _ => continue,
+        };
+        fail!(
+            "{} {relation} {}; keep them apart",
+            text::path(inner),
+            text::path(outer)
+        );
+    }
+    Ok(())
+}
+
 pub(super) fn check_apart(paths: &[PathBuf]) -> Result<()> {
     let real: Vec<PathBuf> = paths.iter().map(|path| resolved(path)).collect();
     // Bind mounts give one directory two real paths.

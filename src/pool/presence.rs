@@ -1,5 +1,7 @@
-//! Follows disks as they leave, return and join.
+//! Follows disks as they leave and return. Nothing is kept open of one that has left, so that its
+//! drive can be unmounted.
 
+use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -9,9 +11,8 @@ use serde::{Deserialize, Serialize};
 
 use super::election::{self, Finding};
 use super::label::{DiskId, Label, Member, State};
-use super::{Pool, create};
-use crate::disk::{Drive, ErrorCounts, LABEL, Lane, Pending, Space, TRIAL};
-use crate::error::{Context, Result, fail};
+use super::{Pool, offline};
+use crate::disk::{Drive, ErrorCounts, LABEL, Lane, Pending, TRIAL};
 use crate::text;
 
 /// A faulted disk gets another chance after this long, and after twice as long each next time.
@@ -19,6 +20,18 @@ const FIRST_RETRY: Duration = Duration::from_secs(2);
 const MAX_RETRY_DOUBLINGS: u32 = 10;
 /// A probe does not wait for a slow disk: the next one will look again.
 const PROBE_PATIENCE: Duration = Duration::from_millis(500);
+/// Each look at a dead drive costs lines in the kernel's log, so the pauses double up to this.
+const LONGEST_REST: Duration = Duration::from_secs(10 * 60);
+
+/// How a path stands before a probe.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Standing {
+    Online,
+    /// Its disk is faulted or missing, and may be back at any moment.
+    Awaited,
+    /// Its disk is offline, or the last look failed a short while ago.
+    Resting,
+}
 
 /// One path of the pool file.
 pub(super) struct Slot {
@@ -29,6 +42,11 @@ pub(super) struct Slot {
     pub epoch: u32,
     retries: u32,
     retry_at: Option<Duration>,
+    /// Since when every look has failed.
+    failing_since: Option<Duration>,
+    rests_until: Duration,
+    /// Such a drive comes back with no change to the machine's mounts, and so never rests.
+    was_remote: bool,
 }
 
 impl Slot {
@@ -39,11 +57,34 @@ impl Slot {
             drive.count(|errors| *errors = member.errors);
         }
         Slot {
+            rests_until: if holds.as_ref().is_err_and(|it| it == offline::REASON) {
+                Duration::MAX
+            } else {
+                Duration::ZERO
+            },
             drive,
             holds,
             epoch,
             retries: 0,
             retry_at: None,
+            failing_since: None,
+            was_remote: false,
+        }
+    }
+
+    fn standing(&self, now: Duration) -> Standing {
+        match self.holds {
+            Ok(_) if !self.drive.is_hung() && !self.drive.is_faulted() => Standing::Online,
+            Err(_) if now < self.rests_until => Standing::Resting,
+            _ => Standing::Awaited,
+        }
+    }
+
+    fn note_look(&mut self, now: Duration, has_failed: bool) {
+        self.failing_since =
+            (has_failed && !self.was_remote).then(|| self.failing_since.unwrap_or(now));
+        if let Some(since) = self.failing_since {
+            self.rests_until = now + (now - since).min(LONGEST_REST);
         }
     }
 }
@@ -61,6 +102,8 @@ pub(crate) struct Attendance {
     pub member: Member,
     pub path: PathBuf,
     pub state: DiskState,
+    /// It is missing because the user said so.
+    pub is_offline: bool,
     pub errors: ErrorCounts,
     pub problem: Option<String>,
 }
@@ -76,7 +119,8 @@ impl Pool {
     pub(crate) fn attendance(&self) -> Vec<Attendance> {
         let refusals = self.refusals();
         let describe = |member: &Member| {
-            let last_path = PathBuf::from(&member.last_path);
+            let (last_path, is_offline) =
+                (PathBuf::from(&member.last_path), self.is_offline(member.id));
             let (path, state, errors, problem) = match self.drive(member.id) {
                 Some(drive) => {
                     let fault = drive.fault_reason();
@@ -101,8 +145,9 @@ impl Pool {
                 member: member.clone(),
                 path,
                 state,
+                is_offline,
                 errors,
-                problem,
+                problem: is_offline.then(|| offline::REASON.to_owned()).or(problem),
             }
         };
         self.state().members.iter().map(describe).collect()
@@ -143,37 +188,66 @@ impl Pool {
         self.slots.read().iter().filter_map(refusal).collect()
     }
 
-    /// Looks at the paths that `is_wanted` picks, by their drive and whether it is online.
-    /// Lets go of disks that have left, and takes back those that have returned.
-    pub(crate) fn probe(&self, is_wanted: impl Fn(&Drive, bool) -> bool) {
+    /// Has the next probe look at every missing disk's path, however the last look went.
+    pub(crate) fn end_rests(&self) {
+        self.slots
+            .write()
+            .iter_mut()
+            .for_each(|slot| slot.rests_until = Duration::ZERO);
+    }
+
+    /// Looks at the paths that `is_wanted` picks. Lets go of disks that have left, and takes back
+    /// those that have returned.
+    pub(crate) fn probe(&self, is_wanted: impl Fn(&Drive, Standing) -> bool) {
         let Some(_probing) = self.probing.try_lock_for(PROBE_PATIENCE) else {
             return;
         };
-        let deadline = self.host.uptime() + PROBE_PATIENCE;
-        let mut reads = Vec::new();
-        for (at, slot) in self.slots.write().iter_mut().enumerate() {
-            let is_online = !slot.drive.is_hung() && slot.holds.is_ok() && !slot.drive.is_faulted();
+        self.close_unused_drives();
+        let (started, mut reads) = (self.host.uptime(), Vec::new());
+        for (at, slot) in self.slots.read().iter().enumerate() {
+            let standing = slot.standing(started);
             // A late write must not land after the disk has rejoined.
-            if !is_wanted(&slot.drive, is_online) || !(is_online || slot.drive.is_idle()) {
-                continue;
+            if is_wanted(&slot.drive, standing)
+                && (standing == Standing::Online || slot.drive.is_idle())
+            {
+                let read = slot.drive.submit(Lane::Read, |disk, drive| {
+                    disk.label().inspect(|_| drop(drive.measure(disk)))
+                });
+                reads.push((at, slot.drive.clone(), read));
             }
-            if slot.holds.is_err() {
-                slot.drive = self.new_drive(slot.drive.path());
-            }
-            let read = slot.drive.submit(Lane::Read, |disk, drive| {
-                disk.label().inspect(|_| drop(drive.measure(disk)))
-            });
-            reads.push((at, slot.drive.clone(), read));
         }
         for (at, drive, read) in reads {
-            if let Some(read) = read.wait_while(|_| self.host.uptime() < deadline) {
+            if let Some(read) = read.wait_while(|_| self.host.uptime() < started + PROBE_PATIENCE) {
+                let has_failed = read
+                    .as_ref()
+                    .is_err_and(|it| !matches!(it.kind(), ErrorKind::NotFound | ErrorKind::Other));
                 let finding = election::interpret(drive.path(), self.id, read);
                 // Only a later release on another host can have relabelled a disk that we hold.
                 if finding.is_err() && self.slots.read()[at].holds.is_ok() {
                     self.is_superseded.store(true, Ordering::Relaxed);
                 }
                 self.update_slot(at, &drive, finding.unwrap_or_else(|it| Err(it.to_string())));
+                self.slots.write()[at].note_look(started, has_failed);
             }
+        }
+        self.close_unused_drives();
+    }
+
+    /// A new drive has nothing open, and no lock, until its first call.
+    pub(super) fn close_unused_drives(&self) {
+        for slot in self.slots.write().iter_mut() {
+            if slot.holds.is_err() && slot.drive.is_idle() {
+                slot.drive = self.new_drive(slot.drive.path());
+            }
+        }
+    }
+
+    /// The caller holds `probing`.
+    pub(super) fn let_go(&self, id: DiskId, reason: String) {
+        let Some(drive) = self.drive(id) else { return };
+        self.remember_errors(id, drive.errors());
+        if let Some(slot) = self.slots.write().iter_mut().find(|it| it.holds == Ok(id)) {
+            (slot.holds, slot.was_remote) = (Err(reason), drive.space().0.is_remote);
         }
     }
 
@@ -187,18 +261,32 @@ impl Pool {
                     .err()
                     .unwrap_or_else(|| "another disk is there".to_owned());
                 log::warn!("disk {id} has left {path}: {reason}");
-                self.remember_errors(id, drive.errors());
-                self.slots.write()[at].holds = Err(reason);
+                self.let_go(id, reason);
             }
-            (Err(_), finding) => {
+            (Err(old_reason), finding) => {
+                let is_later = finding
+                    .as_ref()
+                    .is_ok_and(|it| it.settled.number > self.state().epoch.number);
                 let finding = finding.and_then(|label| self.admit(drive, label));
-                let slot = Slot::new(drive.clone(), finding, &self.state());
-                let holds = slot.holds.clone();
-                self.slots.write()[at] = slot;
-                if let Ok(id) = holds {
-                    self.remember_errors(id, ErrorCounts::default());
-                    log::info!("disk {id} is back at {path}");
-                    self.returns.fetch_add(1, Ordering::Release);
+                let new = Slot::new(drive.clone(), finding, &self.state());
+                let holds = new.holds.clone();
+                let mut slots = self.slots.write();
+                slots[at] = Slot {
+                    failing_since: slots[at].failing_since,
+                    was_remote: slots[at].was_remote,
+                    ..new
+                };
+                drop(slots);
+                match holds {
+                    Ok(id) => {
+                        self.remember_errors(id, ErrorCounts::default());
+                        log::info!("disk {id} is back at {path}");
+                        self.returns.fetch_add(1, Ordering::Release);
+                    }
+                    Err(reason) if is_later && reason != old_reason => {
+                        self.has_met_later_state.store(true, Ordering::Relaxed)
+                    }
+                    Err(_) => {}
                 }
             }
         }
@@ -207,6 +295,9 @@ impl Pool {
     fn admit(&self, drive: &Arc<Drive>, label: Label) -> Finding {
         if let Some(reason) = election::objection(&label, &self.state()) {
             return Err(reason);
+        }
+        if self.is_offline(label.disk) {
+            return Err(offline::REASON.to_owned());
         }
         if let Some(original) = self.drive(label.disk) {
             let original = text::path(original.path());
@@ -240,7 +331,9 @@ impl Pool {
             let returns = self.returns.clone();
             slot.drive.submit(Lane::Write, move |disk, drive| {
                 disk.put(TRIAL, &[0; 4096])
-                    .and_then(|()| disk.delete(TRIAL))?;
+                    .and_then(|()| disk.delete(TRIAL))
+                    // This empties that cache, so the next probe finds out if the drive is gone.
+                    .inspect_err(|_| drop(disk.read(LABEL, 0, &mut [0])))?;
                 log::info!("disk {} works again", text::path(drive.path()));
                 drive.clear_fault();
                 returns.fetch_add(1, Ordering::Release);
@@ -273,73 +366,6 @@ impl Pool {
         (damaged, any_behind)
     }
 
-    /// Fails unless each path is an unused directory, apart from the others and from our disks.
-    pub(crate) fn check_unused(&self, paths: &[PathBuf]) -> Result<()> {
-        let state = self.state();
-        let mut all: Vec<PathBuf> = self
-            .attendance()
-            .into_iter()
-            .filter_map(|disk| (disk.state != DiskState::Missing).then_some(disk.path))
-            .collect();
-        if let Some(path) = paths.iter().find(|path| all.contains(path)) {
-            fail!(
-                "{} is already a disk of this pool; give an empty directory",
-                text::path(path)
-            );
-        }
-        all.extend_from_slice(paths);
-        super::paths::check_apart(&all)?;
-        // A disk that was removed, or whose adoption was cut short, says itself that it is no member.
-        let is_stray = |label: &Label| {
-            label.pool == self.id
-                && label
-                    .state
-                    .member(label.disk)
-                    .or(state.member(label.disk))
-                    .is_none()
-        };
-        paths
-            .iter()
-            .try_for_each(|path| create::check_unused(&self.new_drive(path), is_stray))
-    }
-
-    /// What a directory that passed [`Pool::check_unused`] has free, though it may not exist yet.
-    pub(crate) fn measure_unused(&self, path: &Path) -> Result<Space> {
-        let measure = |path: &Path| {
-            self.new_drive(path)
-                .submit(Lane::Metadata, |disk, _| disk.space())
-                .wait()
-        };
-        let space = measure(path).or_else(|error| path.parent().map_or(Err(error), measure));
-        space.context(|| format!("cannot use {}", text::path(path)))
-    }
-
-    /// Labels and locks a directory that passed [`Pool::check_unused`]. It is a member once a
-    /// published state lists it.
-    pub(crate) fn adopt(&self, path: &Path, domain: Option<String>) -> Result<Member> {
-        let _probing = self.probing.lock();
-        let state = self.state();
-        let member = create::new_member(path, domain, &state.members);
-        let label = self.label_for(member.id, &state, &self.epochs.lock());
-        let drive = self.new_drive(path);
-        create::claim(&drive, &label)?;
-        lock(&drive)
-            .wait()
-            .context(|| format!("cannot lock {}", text::path(path)))?;
-        let mut slots = self.slots.write();
-        slots.retain(|slot| slot.drive.path() != path);
-        slots.push(Slot::new(drive, Ok(label), &state));
-        Ok(member)
-    }
-
-    /// Stops looking at a path that holds no member.
-    pub(crate) fn forget_path(&self, path: &Path) {
-        let _probing = self.probing.lock();
-        self.slots
-            .write()
-            .retain(|slot| slot.holds.is_ok() || slot.drive.path() != path);
-    }
-
     /// Lets go of the disks that were members of `previous` and are so no longer.
     pub(super) fn release_former_members(&self, previous: &State) {
         let state = self.state();
@@ -355,7 +381,7 @@ impl Pool {
         }
     }
 
-    fn new_drive(&self, path: &Path) -> Arc<Drive> {
+    pub(super) fn new_drive(&self, path: &Path) -> Arc<Drive> {
         Drive::new(&self.host, path, self.settings.disk_timeout)
     }
 }

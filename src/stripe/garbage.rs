@@ -97,9 +97,40 @@ impl ShardFile {
         (file.name() == name).then_some(file)
     }
 
+    /// The disk on which a record has a file of this name.
+    pub(crate) fn place_in(&self, encoding: &Encoding) -> Option<DiskId> {
+        let disk = encoding.shards.get(self.shard)?.disk;
+        disk.filter(|_| !self.is_unfinished && encoding.id == self.encoding)
+    }
+
     pub(crate) fn is_named_by(&self, encoding: &Encoding) -> bool {
-        let disk = encoding.shards.get(self.shard).and_then(|shard| shard.disk);
-        !self.is_unfinished && encoding.id == self.encoding && disk == Some(self.disk)
+        self.place_in(encoding) == Some(self.disk)
+    }
+
+    /// Shows those on a drive to `visit`, a folder at a time.
+    pub(crate) fn list(
+        id: DiskId,
+        drive: &Arc<Drive>,
+        mut visit: impl FnMut(Vec<ShardFile>) -> Result<()>,
+    ) -> Result<()> {
+        let list = |folder: String| -> Vec<String> {
+            let names = drive.submit(Lane::Background, move |disk, _| {
+                Ok(disk
+                    .list(&folder)?
+                    .iter()
+                    .map(|name| format!("{folder}/{name}"))
+                    .collect())
+            });
+            names.wait().unwrap_or_default()
+        };
+        list(SHARDS.to_owned()).into_iter().try_for_each(|folder| {
+            visit(
+                list(folder)
+                    .iter()
+                    .filter_map(|name| ShardFile::parse(id, name))
+                    .collect(),
+            )
+        })
     }
 }
 
@@ -240,27 +271,10 @@ impl Garbage {
         &self,
         mut visit: impl FnMut(Vec<ShardFile>) -> Result<()>,
     ) -> Result<()> {
-        for (id, drive) in self.pool.present() {
-            let list = |folder: String| {
-                let names = drive.submit(Lane::Background, move |disk, _| {
-                    Ok(disk
-                        .list(&folder)?
-                        .iter()
-                        .map(|name| format!("{folder}/{name}"))
-                        .collect())
-                });
-                names.wait().unwrap_or_else(|_| Vec::new())
-            };
-            for folder in list(SHARDS.to_owned()) {
-                visit(
-                    list(folder)
-                        .iter()
-                        .filter_map(|name| ShardFile::parse(id, name))
-                        .collect(),
-                )?;
-            }
-        }
-        Ok(())
+        self.pool
+            .present()
+            .iter()
+            .try_for_each(|(id, drive)| ShardFile::list(*id, drive, &mut visit))
     }
 }
 

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use super::blocks::SPAN_OVERHEAD_BYTES;
 use super::read::{Reading, runs};
 use super::{Pinned, StripeId, Stripes, Traffic};
-use crate::disk::Lane;
+use crate::disk::{Lane, afford};
 
 const BUDGET_BYTES: usize = 96 << 20;
 const CHUNK_BYTES: usize = 1 << 20;
@@ -106,7 +106,7 @@ impl Readahead {
         let mut reading = chunk.reading.lock();
         {
             let mut chunks = self.chunks.lock();
-            if chunks.entries.contains_key(&key) || chunks.bytes + cost > BUDGET_BYTES {
+            if chunks.entries.contains_key(&key) || chunks.bytes + cost > afford(BUDGET_BYTES) {
                 return chunks.entries.contains_key(&key);
             }
             let used_at = stripes.pool.uptime();

@@ -3,6 +3,7 @@
 
 mod answers;
 mod commands;
+mod containers;
 mod crashes;
 mod devices;
 mod durability;
@@ -17,13 +18,16 @@ mod losses;
 mod maps;
 mod membership;
 mod model;
+mod mounting;
 mod posix;
 mod privileges;
 mod programs;
 mod reshaping;
 mod salvage;
+mod small;
 mod space;
 mod stored;
 mod stress;
+mod swapping;
 mod system;
 mod verdict;

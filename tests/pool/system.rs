@@ -147,6 +147,39 @@ fn alone_an_fstab_line_mounts_a_pool_and_umount_waits_for_the_last_commit() {
 }
 
 #[test]
+#[ignore = "needs root"]
+fn alone_the_helpers_take_what_mount_and_umount_take_for_any_filesystem() {
+    let pool = Pool::new(3, "");
+    let script = r#"
+        never() { if "$@" 2>said; then false; fi; }
+        has() { findmnt -n -o VFS-OPTIONS $PWD/mnt | grep -qw $1; }
+        echo "tank $PWD/mnt regenfs suid,dev 0 0" >/etc/fstab
+        mount mnt; has nosuid; has nodev; umount mnt
+        echo "tank $PWD/mnt regenfs allow_suid,allow_dev,scan_interval=2d 0 0" >/etc/fstab
+        mount mnt; never has nosuid; never has nodev
+        echo kept >mnt/file; ln -s file mnt/link
+        exec 3>>mnt/file; never mount -o remount,ro mnt; grep -q 'open for writing' said; exec 3>&-
+        mount -o remount,ro mnt; sleep 1; never touch mnt/new; never has nosuid
+        regenfs status tank | grep read-only
+        never mount -o remount,noatime mnt; grep -q 'cannot change noatime' said
+        mount -o remount,rw,noexec mnt; touch mnt/new; has noexec; umount mnt
+
+        : >/etc/fstab
+        regenfs mount tank mnt -o ro,suid; mount -o remount,rw mnt; touch mnt/newer; never has nosuid; umount mnt
+        never mount -t regenfs -o rsize=1,odd tank mnt
+        mount -s -t regenfs -o rsize=1,odd,noatime tank mnt; has noatime; umount mnt
+        mount -t regenfs -o nosymfollow tank mnt; never cat mnt/link; cat mnt/file; umount mnt
+        [ -z "$(find d0 d1 d2 -path '*/journal/*')" ]
+        regenfs mount tank mnt -o 'context="system_u:object_r:tmp_t:s0:c1,c2"'; ls mnt/newer
+
+        pid=$(regenfs status tank --json | grep -oP '"pid": \K\d+'); trap "kill -CONT $pid || true" EXIT
+        kill -STOP $pid; sleep 0.2; stat mnt/unknown & sleep 0.5
+        umount -f $PWD/mnt; never wait $!; never findmnt $PWD/mnt; kill -CONT $pid
+        regenfs check tank"#;
+    assert!(as_if_installed(&pool, script).contains("kept"));
+}
+
+#[test]
 #[ignore = "needs root and systemd-analyze"]
 fn alone_systemd_accepts_the_units_and_the_order_that_the_generator_gives_them() {
     let pool = Pool::blank();
@@ -156,12 +189,29 @@ fn alone_systemd_accepts_the_units_and_the_order_that_the_generator_gives_them()
     );
     symlink(BINARY, pool.path("regenfs-generator")).unwrap();
     let script = format!(
-        r#"cp -r {PROJECT}/systemd units; cp tank.toml /etc/regenfs/my-tank.toml; echo oops >/etc/regenfs/broken.toml
-        ./regenfs-generator units early late
+        r#"cp tank.toml /etc/regenfs/my-tank.toml; echo oops >/etc/regenfs/broken.toml; : >/etc/fstab
+        system=/etc/systemd/system; order=units/regenfs@tank.service.d/disks.conf
+        cp {PROJECT}/systemd/* $system; systemctl -q --root=/ enable regenfs@tank
+        generate() {{
+          rm -rf units; mkdir units; ./regenfs-generator units early late
+          SYSTEMD_UNIT_PATH=$PWD/units: systemd-analyze verify --man=no regenfs@tank.service regenfs-scrub@tank.{{service,timer}} "$@" 2>&1
+        }}
+        generate mnt-tank.mount
         for disk in 'hot-swap 1' .d2; do
           grep -qxF "After=$(systemd-escape --path --suffix=mount "$PWD/$disk")" 'units/regenfs@my\x2dtank.service.d/disks.conf'
         done
-        SYSTEMD_UNIT_PATH=$PWD/units: systemd-analyze verify --man=no regenfs@tank.service regenfs-scrub@tank.{{service,timer}} 2>&1"#
+        grep -q '^Before=local-fs.target' $order; grep -qx Requires=regenfs@tank.service units/mnt-tank.mount
+        [ "$(ls units/*.mount)" = units/mnt-tank.mount ]
+
+        mkdir $system/regenfs@tank.service.d
+        printf '[Service]\nEnvironment="MOUNTPOINT=/srv/my files" OPTIONS=noatime\n' >$system/regenfs@tank.service.d/override.conf
+        for line in "nas:/d $PWD/.d2 nfs4 nofail" "/dev/sdz $PWD/hot-swap\\0401 ext4 _netdev"; do
+          echo "$line" >/etc/fstab; generate
+          grep -q '^After=.*network-online.target' $order; if grep local-fs $order; then false; fi
+          grep -q '^Before=remote-fs.target' 'units/srv-my\x20files.mount'
+        done
+        echo 'tank /pool regenfs nofail' >/etc/fstab; generate
+        grep -qxF "After=$(systemd-escape --path --suffix=mount "$PWD/.d2")" units/pool.mount.d/regenfs.conf"#
     );
     assert_eq!(as_if_installed(&pool, &script), "");
 }

@@ -4,9 +4,9 @@
 use std::collections::BTreeMap;
 use std::io::{self, Read, Write};
 use std::path::PathBuf;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
-use parking_lot::{Mutex, RwLock};
+use parking_lot::Mutex;
 
 use super::wire::{self, Answer, MAX_PAYLOAD_BYTES, Task};
 use crate::code::Stage;
@@ -20,7 +20,14 @@ const THREADS: usize = 4;
 struct Server {
     host: Arc<dyn Host>,
     paths: Vec<PathBuf>,
-    disks: RwLock<BTreeMap<DiskId, (PoolId, Arc<Drive>)>>,
+    disks: Mutex<BTreeMap<DiskId, Found>>,
+}
+
+struct Found {
+    pool: PoolId,
+    path: PathBuf,
+    /// Open only while tasks use it, so that it can be unmounted.
+    drive: Weak<Drive>,
 }
 
 /// A task that has passed its checks.
@@ -43,7 +50,7 @@ pub(crate) fn serve(
         Server {
             host,
             paths,
-            disks: RwLock::default(),
+            disks: Mutex::default(),
         },
         Mutex::new(output),
     );
@@ -181,18 +188,29 @@ impl Server {
         let mut found: Vec<(Identity, Arc<Drive>)> = self.paths.iter().filter_map(look).collect();
         // Of two copies of a disk, the later is kept.
         found.sort_by_key(|(identity, _)| identity.epoch);
-        *self.disks.write() = found
+        *self.disks.lock() = found
             .iter()
-            .map(|(it, drive)| (it.disk, (it.pool, drive.clone())))
+            .map(|(it, drive)| {
+                (
+                    it.disk,
+                    Found {
+                        pool: it.pool,
+                        path: drive.path().to_owned(),
+                        drive: Weak::new(),
+                    },
+                )
+            })
             .collect();
         Answer::Disks(found.into_iter().map(|(identity, _)| identity).collect())
     }
 
     fn drive(&self, encoding: &Encoding, shard: usize) -> Option<(PoolId, Arc<Drive>)> {
-        self.disks
-            .read()
-            .get(&encoding.shards[shard].disk?)
-            .cloned()
+        let mut disks = self.disks.lock();
+        let found = disks.get_mut(&encoding.shards[shard].disk?)?;
+        let open = || Drive::new(&self.host, &found.path, Settings::default().disk_timeout);
+        let drive = found.drive.upgrade().unwrap_or_else(open);
+        found.drive = Arc::downgrade(&drive);
+        Some((found.pool, drive))
     }
 }
 

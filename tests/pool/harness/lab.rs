@@ -27,15 +27,22 @@ impl Device {
             .to_owned()
     }
 
-    /// As the device itself counts them.
-    pub fn bytes_read(&self) -> u64 {
+    fn count(&self, field: usize) -> u64 {
         self.attribute("stat")
             .split_whitespace()
-            .nth(2)
+            .nth(field)
             .unwrap()
-            .parse::<u64>()
+            .parse()
             .unwrap()
-            * 512
+    }
+
+    /// As the device itself counts them.
+    pub fn bytes_read(&self) -> u64 {
+        self.count(2) * 512
+    }
+
+    pub fn flushes(&self) -> u64 {
+        self.count(15)
     }
 
     /// Makes the kernel forget all that it has cached of the device.
