@@ -3,6 +3,7 @@
 # usage: .ci/arm tests/arm.sh X86_BINARY ARM_BINARY
 set -euo pipefail
 x86=("$(realpath "$1")")
+# shellcheck disable=SC2034 # It is used by its name.
 arm=(qemu-aarch64 "$(realpath "$2")")
 work=$(mktemp -d)
 trap 'fusermount3 -uzq "$work/mnt" || true; rm -rf --one-file-system "$work"' EXIT

@@ -26,7 +26,7 @@ use clap::{CommandFactory, FromArgMatches, Parser};
 use crate::code::Codec;
 use crate::daemon::protocol::{DiskName, Reply, Request, Work};
 use crate::disk::RealHost;
-use crate::error::{Context, Error, Result};
+use crate::error::{Context, Error, Result, fail};
 use crate::health::Health;
 use crate::jobs::{Kind, Options};
 use crate::pool::{PoolFile, absolute, locate};
@@ -74,6 +74,12 @@ pub fn run() -> ExitCode {
 /// A mount point stands for the pool that is mounted there.
 fn load(pool: &Path) -> Result<PoolFile> {
     let is_path = pool.as_os_str().as_encoded_bytes().contains(&b'/');
+    if is_path && crate::fuse::is_dead(pool) {
+        fail!(
+            "{} is a dead mount, which cannot say whose it is; give the pool's name or its file",
+            crate::text::path(pool)
+        );
+    }
     let mounted = is_path.then(|| crate::fuse::pool_file_of(pool)).flatten();
     PoolFile::load(&mounted.map_or_else(|| locate(pool), Ok)?)
 }

@@ -151,7 +151,16 @@ fn advice(status: &Status, pool: &str) -> Option<String> {
     let has_majority = 2 * absent.len() < active().count();
     let pairs: String = absent
         .iter()
-        .map(|disk| format!(" {} NEW_DIR", disk.id))
+        .map(|disk| {
+            match disk
+                .problem
+                .as_ref()
+                .is_some_and(|it| it.starts_with("its label is"))
+            {
+                true => format!(" {} {}", disk.id, text::shell_word(&disk.path)),
+                false => format!(" {} NEW_DIR", disk.id),
+            }
+        })
         .collect();
     let force = if has_majority { "" } else { " --force" };
     Some(

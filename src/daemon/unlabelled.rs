@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
 
-use crate::disk::{Drive, Lane};
+use crate::disk::{CHECKPOINT, Drive, JOURNAL, LOCK, Lane, is_own_name};
 use crate::error::{Result, fail};
 use crate::owners::Owners;
 use crate::pool::{Attendance, DiskId, DiskState};
@@ -49,17 +49,28 @@ pub(super) fn recognize(
             text::path(path)
         ),
         Some(_) => true,
-        None => {
-            files == 0
-                && disk.path == path
-                && !owners.store.tally().disks.contains_key(&id)
-                && has_metadata(&drive)
-        }
+        None => files == 0 && disk.path == path && has_only_our_metadata(owners, &drive),
     };
     Ok(is_the_disk.then_some(drive))
 }
 
-fn has_metadata(drive: &Arc<Drive>) -> bool {
-    let names = drive.submit(Lane::Read, |disk, _| disk.list(".")).wait();
-    names.is_ok_and(|names| names.iter().any(|it| it == "journal" || it == "checkpoint"))
+/// What the next epoch deletes there must be ours: it is nothing, or lies beside a run that the state names.
+fn has_only_our_metadata(owners: &Owners, drive: &Arc<Drive>) -> bool {
+    let look = drive.submit(Lane::Read, |disk, _| {
+        Ok([disk.list(".")?, disk.list(JOURNAL)?, disk.list(CHECKPOINT)?])
+    });
+    let Ok([names, journals, parts]) = look.wait() else {
+        return false;
+    };
+    let is_ours = |part: &String| {
+        owners
+            .pool
+            .state()
+            .runs
+            .iter()
+            .any(|run| part.starts_with(&format!("{:016x}.", run.id)))
+    };
+    names.iter().any(|name| name == LOCK)
+        && names.iter().all(|name| is_own_name(name))
+        && (parts.iter().any(is_ours) || (parts.is_empty() && journals.is_empty()))
 }

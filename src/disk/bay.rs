@@ -8,7 +8,6 @@ use std::path::Path;
 use rustix::fs::{AtFlags, CWD, StatxAttributes, StatxFlags, major, minor};
 
 const BLOCK_DEVICES: &str = "/sys/dev/block";
-const PARTS_OF_A_DISK: [&str; 3] = [super::SHARDS, "journal", "checkpoint"];
 
 fn names_in(folder: &Path) -> Vec<OsString> {
     let entries = fs::read_dir(folder).into_iter().flatten().flatten();
@@ -32,9 +31,10 @@ pub(super) fn why_unlabelled(path: &Path) -> Option<&'static str> {
                 .iter()
                 .all(|it| Some(&**it) == path.file_name())
     };
-    if PARTS_OF_A_DISK
-        .iter()
-        .any(|part| names.iter().any(|name| name == part))
+    if names.iter().any(|name| name == super::LOCK)
+        && names
+            .iter()
+            .all(|name| name.to_str().is_some_and(super::is_own_name))
     {
         Some(
             "its label is gone; `regenfs disk replace`, with this path for both disks, puts it back",

@@ -15,11 +15,8 @@ use rustix::io::Errno;
 
 use super::durable::{Durable, Files};
 use super::volume::Volume;
-use super::{Disk, LABEL, SHARDS, Space, bay, is_full, lock, transfer};
+use super::{BALLAST, Disk, LABEL, SHARDS, Space, bay, is_full, lock, transfer};
 
-/// A file that only owns blocks. They are given up when something else has filled the drive,
-/// so that the metadata of a deletion can still be written.
-const BALLAST: &str = "ballast";
 const BALLAST_BYTES: u64 = 12 << 20;
 /// A drive with less than this left explains any failure to write.
 const FULL_BYTES: u64 = 64 << 10;

@@ -14,10 +14,9 @@ use rustix::fs::{self as sys, AtFlags, FlockOperation, OFlags};
 use rustix::io::Errno;
 use twox_hash::XxHash3_64;
 
-use super::Remains;
 use super::directory::open_at;
+use super::{LOCK, Remains};
 
-const LOCK: &str = "lock";
 /// The first release's threads do not say which disk they change.
 const UNMARKED_THREADS: [&str; 2] = ["disk-write", "disk-metadata"];
 

@@ -29,10 +29,31 @@ pub(crate) use remains::Remains;
 pub(crate) const LABEL: &str = "label";
 /// The folder of file data. Everything else is metadata.
 pub(crate) const SHARDS: &str = "shards";
+pub(crate) const CHECKPOINT: &str = "checkpoint";
+pub(crate) const JOURNAL: &str = "journal";
+pub(crate) const LOCK: &str = "lock";
+/// A file that only owns blocks. They are given up when something else has filled the drive,
+/// so that the metadata of a deletion can still be written.
+pub(crate) const BALLAST: &str = "ballast";
 /// An object that is written only to see what happens, and deleted again.
 pub(crate) const TRIAL: &str = "trial";
 /// Ends the name of an object that a crash left half put.
 pub(crate) const UNFINISHED: &str = ".new";
+
+/// Whether a disk may have this name at its top.
+pub(crate) fn is_own_name(name: &str) -> bool {
+    [
+        LABEL,
+        SHARDS,
+        CHECKPOINT,
+        JOURNAL,
+        LOCK,
+        BALLAST,
+        TRIAL,
+        "lost+found",
+    ]
+    .contains(&name.trim_end_matches(UNFINISHED))
+}
 
 /// A store of named objects. Names are relative paths. Any call may block for ever.
 pub(crate) trait Disk: Send + Sync {

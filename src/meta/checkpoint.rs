@@ -10,7 +10,7 @@ use crate::error::{Error, Result};
 use crate::pool::{DiskId, Pool, Run, State, on_each};
 use crate::space::{Amount, Ledger};
 
-pub(super) const FOLDER: &str = "checkpoint";
+pub(super) const FOLDER: &str = crate::disk::CHECKPOINT;
 const PART_BYTES: usize = 1 << 20;
 /// A part ends with the record that takes it past `PART_BYTES`, and no record nears this.
 const MAX_PART_BYTES: usize = 16 << 20;

@@ -5,7 +5,7 @@ use super::changes::{self, Changes, Stored};
 use crate::disk::envelope::Envelope;
 use crate::pool::{Epoch, Position};
 
-pub(super) const FOLDER: &str = "journal";
+pub(super) const FOLDER: &str = crate::disk::JOURNAL;
 const FRAME_MAGIC: &[u8; 8] = b"regenTXN";
 
 pub(super) fn name(epoch: Epoch) -> String {

@@ -4,8 +4,8 @@ use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::label::{BadLabel, DiskId, Label, Member};
-use super::presence::{DiskState, Slot, lock};
+use super::label::{BadLabel, DiskId, Identity, Label, Member};
+use super::presence::{Attendance, DiskState, Slot, lock};
 use super::{Pool, create};
 use crate::disk::{Drive, Lane, Space};
 use crate::error::{Context, Result, fail};
@@ -37,6 +37,23 @@ impl Pool {
                     .or(state.member(label.disk))
                     .is_none()
         };
+        let offline = self
+            .attendance()
+            .into_iter()
+            .filter(|it| it.is_offline && paths.contains(&it.path));
+        for Attendance { member, path, .. } in offline {
+            let label = self
+                .new_drive(&path)
+                .submit(Lane::Read, |disk, _| disk.label())
+                .wait();
+            if label.is_ok_and(|it| Identity::of(&it).is_some_and(|it| it.disk == member.id)) {
+                fail!(
+                    "{} still is disk {}, which is offline; take it back with `regenfs disk online`, or mount the new drive there",
+                    text::path(&path),
+                    member.id
+                );
+            }
+        }
         paths
             .iter()
             .try_for_each(|path| create::check_unused(&self.new_drive(path), is_stray))

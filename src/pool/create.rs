@@ -9,13 +9,13 @@ use super::label::{BadLabel, DiskId, Epoch, Label, Member, PoolId, Position, Rol
 use super::paths::check_apart;
 use super::{PoolFile, Settings, on_each};
 use crate::code::Codec;
-use crate::disk::{Drive, Host, LABEL, Lane, UNFINISHED};
+use crate::disk::{BALLAST, Drive, Host, LABEL, LOCK, Lane, UNFINISHED};
 use crate::error::{Context, Error, Result, fail};
 use crate::text;
 
 pub(crate) const MAX_DISKS: usize = 1024;
 /// What a freshly formatted drive, or an attempt that was cut short, leaves in a directory.
-const HARMLESS: [&str; 3] = ["lost+found", "lock", "ballast"];
+const HARMLESS: [&str; 3] = ["lost+found", LOCK, BALLAST];
 
 pub(crate) struct NewDisk {
     pub path: PathBuf,

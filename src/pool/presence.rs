@@ -20,7 +20,8 @@ const FIRST_RETRY: Duration = Duration::from_secs(2);
 const MAX_RETRY_DOUBLINGS: u32 = 10;
 /// A probe does not wait for a slow disk: the next one will look again.
 const PROBE_PATIENCE: Duration = Duration::from_millis(500);
-/// Each look at a dead drive costs lines in the kernel's log, so the pauses double up to this.
+/// Each look at a dead drive costs lines in the kernel's log, so the pauses double from this to that.
+const FIRST_REST: Duration = Duration::from_secs(8);
 const LONGEST_REST: Duration = Duration::from_secs(10 * 60);
 
 /// How a path stands before a probe.
@@ -84,7 +85,7 @@ impl Slot {
         self.failing_since =
             (has_failed && !self.was_remote).then(|| self.failing_since.unwrap_or(now));
         if let Some(since) = self.failing_since {
-            self.rests_until = now + (now - since).min(LONGEST_REST);
+            self.rests_until = now + (now - since).clamp(FIRST_REST, LONGEST_REST);
         }
     }
 }

@@ -30,6 +30,7 @@ fn a_disk_stays_offline_until_it_is_taken_back_and_then_catches_up() {
     pool.ok("disk offline POOL d1");
     assert_eq!(open_on(&pool, 1), 0);
     pool.refuses(1, "disk offline POOL d2", "would be read-only");
+    pool.refuses(1, "disk replace POOL d1 d1", "which is offline");
     let untouched = files::below(&pool.disk(1));
     files::write(&pool.mnt.join("during"), 2, 5 * MIB);
     pool.remount();
@@ -92,6 +93,21 @@ fn a_disk_that_lost_only_its_label_gets_it_back_and_keeps_its_shards() {
     pool.destroy(&[0]);
     fs::rename(other.disk(0), pool.disk(0)).unwrap();
     pool.refuses(1, "disk replace POOL d0 d0", "holds other files");
+}
+
+#[test]
+fn a_directory_with_no_shards_is_taken_for_a_disk_only_if_all_in_it_is_the_pools() {
+    let (pool, other) = (Pool::new(3, ""), Pool::new(3, ""));
+    fs::remove_file(pool.disk(1).join("label")).unwrap();
+    pool.ok("disk replace POOL d1 d1");
+    fs::remove_file(other.disk(1).join("label")).unwrap();
+    pool.destroy(&[1]);
+    fs::rename(other.disk(1), pool.disk(1)).unwrap();
+    pool.refuses(1, "disk replace POOL d1 d1", "holds other files");
+    pool.destroy(&[1]);
+    crate::harness::shell(&pool.disk(1), "mkdir journal; touch lock journal/diary");
+    pool.refuses(1, "disk replace POOL d1 d1", "holds other files");
+    assert!(pool.disk(1).join("journal/diary").exists());
 }
 
 #[test]

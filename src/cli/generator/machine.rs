@@ -36,6 +36,14 @@ const NETWORK_TYPES: [&str; 18] = [
     "sshfs",
 ];
 
+const WAITING_OPTIONS: [&str; 4] = [
+    "_netdev",
+    "x-systemd.after",
+    "x-systemd.requires",
+    "x-systemd.requires-mounts-for",
+];
+const MAX_STACKED_MOUNTS: usize = 4;
+
 pub(super) struct FstabLine {
     pub source: PathBuf,
     pub point: PathBuf,
@@ -99,21 +107,41 @@ impl Machine {
 
     /// Whether what is mounted here waits for the network, or may wait for some service.
     pub(super) fn mounts_late(&self, point: &Path) -> bool {
+        self.mounts_late_within(point, MAX_STACKED_MOUNTS)
+    }
+
+    fn mounts_late_within(&self, point: &Path, depth: usize) -> bool {
         let is_late = |kind: &str, options: &str| {
             NETWORK_TYPES.contains(&kind.trim_start_matches("fuse."))
-                || ["_netdev", "x-systemd.after", "x-systemd.requires"]
-                    .iter()
-                    .any(|it| has_option(options, it))
+                || WAITING_OPTIONS.iter().any(|it| has_option(options, it))
+        };
+        // A bind mount or an image waits for the mount that it is on.
+        let is_on_late = |source: &Path| {
+            let mut below = source
+                .ancestors()
+                .filter(|it| it.is_absolute() && *it != point);
+            depth == 0 || below.any(|it| self.mounts_late_within(it, depth - 1))
         };
         let unit = super::unit_stem(point).map(|stem| assignments(&[format!("{stem}.mount")]));
-        self.fstab
-            .iter()
-            .any(|line| line.point == point && is_late(&line.kind, &line.options))
-            || unit.into_iter().flatten().any(|(key, value)| match &*key {
-                "Type" | "Options" => is_late(&value, &value),
-                "After" => value.contains(".service") || value.contains("network"),
-                _ => false,
-            })
+        let mut lines = self.fstab.iter().filter(|line| line.point == point);
+        lines.any(|line| {
+            line.is_pool() || is_late(&line.kind, &line.options) || is_on_late(&line.source)
+        }) || unit.into_iter().flatten().any(|(key, value)| match &*key {
+            "Type" | "Options" => is_late(&value, &value),
+            "What" => is_on_late(Path::new(&value)),
+            "After" => value.contains(".service") || value.contains("network"),
+            _ => key.ends_with("MountsFor"),
+        })
+    }
+
+    /// Whether the local filesystems would wait for a mount here, since one of them is in it or from it.
+    pub(super) fn is_needed_early(&self, point: &Path) -> bool {
+        self.fstab.iter().any(|line| {
+            (line.point.starts_with(point) || line.source.starts_with(point))
+                && !["nofail", "noauto", "_netdev"]
+                    .iter()
+                    .any(|it| line.has_option(it))
+        })
     }
 
     pub(super) fn service(&self, unit: &str, pool: &str) -> ServiceSettings {
@@ -130,10 +158,7 @@ impl Machine {
                     is_understood &= value.ends_with("${MOUNTPOINT}") || value.is_empty()
                 }
                 // Whatever it was told to wait for may come after the local filesystems.
-                "After" => {
-                    settings.needs_network |=
-                        value.split_whitespace().any(|it| !it.ends_with(".mount"))
-                }
+                "After" | "RequiresMountsFor" | "WantsMountsFor" => settings.needs_network = true,
                 "Environment" => {
                     for word in words(&value) {
                         if let Some(point) = word.strip_prefix("MOUNTPOINT=") {

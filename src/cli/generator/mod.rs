@@ -66,7 +66,10 @@ fn drives_of(file: &PoolFile, point: Option<&Path>) -> BTreeSet<PathBuf> {
         .iter()
         .chain([&file.index, &file.path])
         .map(PathBuf::as_path);
-    drives(own.chain(point.and_then(Path::parent)))
+    let mut drives = drives(own.chain(point.and_then(Path::parent)));
+    // The mount refuses such a drive, and says why.
+    drives.retain(|drive| point.is_none_or(|point| !drive.starts_with(point)));
+    drives
 }
 
 fn after(drives: &BTreeSet<PathBuf>) -> String {
@@ -101,7 +104,9 @@ fn order_service(file: &PoolFile, machine: &Machine, units: &Path) -> Result<()>
 
     // This is what `RequiresMountsFor=` looks for. The service has mounted it before it starts.
     let is_free = |point: &PathBuf| {
-        settings.is_enabled && machine.fstab.iter().all(|line| line.point != *point)
+        settings.is_enabled
+            && (is_local || !machine.is_needed_early(point))
+            && machine.fstab.iter().all(|line| line.point != *point)
     };
     let Some((stem, point)) = settings
         .point
