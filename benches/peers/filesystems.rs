@@ -10,7 +10,7 @@ use tempfile::TempDir;
 use crate::common::harness::lab::Lab;
 use crate::common::harness::{BINARY, Pool, shell};
 use crate::report::OURS;
-use crate::stores::{DEVICE_MIB, DISKS, Disks, Store, require_loop_devices};
+use crate::stores::{DISKS, Disks, Store, require_loop_devices};
 
 pub const NAMES: [&str; 5] = ["bare", "mergerfs", "btrfs", "baseline", OURS];
 /// The disk that is lost and replaced.
@@ -31,6 +31,11 @@ pub trait Filesystem {
 
 pub trait Redundancy {
     fn scrub(&self);
+    fn remount(&mut self);
+    /// Returns once nothing goes on in the background.
+    fn await_rest(&self) {}
+    /// Does some work while disks are away, if they can come back with no repair.
+    fn without_disks(&mut self, _count: usize, _work: &mut dyn FnMut()) {}
     /// Mounts again without one disk, unless one is gone already.
     fn lose_disk(&mut self);
     /// Returns when an empty disk has durably taken the lost one's place.
@@ -45,9 +50,10 @@ pub fn make(name: &str, store: &Store) -> Result<Box<dyn Filesystem>, String> {
         "btrfs" => Box::new(Btrfs::new(store)?),
         "baseline" => {
             let binary = std::env::var("BASELINE").or(Err("BASELINE names no other regenfs"))?;
-            Box::new(Regenfs::new(store, binary.into()))
+            Box::new(Regenfs::new(store, binary.into(), ""))
         }
-        _ => Box::new(Regenfs::new(store, BINARY.into())),
+        "rs" => Box::new(Regenfs::new(store, BINARY.into(), "--code rs:n=6,k=4")),
+        _ => Box::new(Regenfs::new(store, BINARY.into(), "")),
     })
 }
 
@@ -129,7 +135,7 @@ impl Btrfs {
         require("mkfs.btrfs").and_then(|()| require_loop_devices())?;
         let btrfs = Btrfs {
             point: MountPoint(tempfile::tempdir().unwrap()),
-            lab: Lab::inside(store.path(), &[DEVICE_MIB; DISKS]),
+            lab: store.blank_devices(DISKS),
             is_degraded: false,
         };
         let devices: Vec<String> = btrfs.lab.devices.iter().map(|it| it.path()).collect();
@@ -168,9 +174,13 @@ impl Redundancy for Btrfs {
         self.run("btrfs scrub start -B POINT");
     }
 
+    fn remount(&mut self) {
+        self.run("umount POINT; mount FIRST POINT");
+    }
+
     fn lose_disk(&mut self) {
         if !std::mem::replace(&mut self.is_degraded, true) {
-            self.run("umount POINT; blkdiscard -f VICTIM; btrfs device scan --forget VICTIM");
+            self.run("umount POINT; blkdiscard -f VICTIM || wipefs -a VICTIM; btrfs device scan --forget VICTIM");
             let others = self
                 .lab
                 .devices
@@ -199,10 +209,10 @@ struct Regenfs {
 }
 
 impl Regenfs {
-    fn new(store: &Store, binary: PathBuf) -> Regenfs {
+    fn new(store: &Store, binary: PathBuf, arguments: &str) -> Regenfs {
         let (disks, mut pool) = (store.disks(DISKS), Pool::inside(store.path()));
         pool.binary = binary;
-        let mut pool = pool.on(words(&disks.paths), "");
+        let mut pool = pool.on(words(&disks.paths), arguments);
         pool.mount("");
         Regenfs {
             pool,
@@ -228,6 +238,26 @@ impl Filesystem for Regenfs {
 impl Redundancy for Regenfs {
     fn scrub(&self) {
         self.pool.ok("scrub POOL");
+    }
+
+    fn remount(&mut self) {
+        self.pool.remount();
+    }
+
+    fn await_rest(&self) {
+        self.pool.wait_for_health("healthy");
+    }
+
+    fn without_disks(&mut self, count: usize, work: &mut dyn FnMut()) {
+        let disks = &[VICTIM, 0][..count];
+        self.pool.unmount();
+        self.pool.take_away(disks);
+        self.pool.mount("ro");
+        work();
+        self.pool.unmount();
+        self.pool.bring_back(disks);
+        self.pool.mount("");
+        self.await_rest();
     }
 
     fn lose_disk(&mut self) {

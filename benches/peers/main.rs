@@ -9,6 +9,8 @@ mod common;
 mod filesystems;
 mod isal;
 mod report;
+mod spindle;
+mod spinning;
 mod stores;
 mod throttled;
 mod work;
@@ -19,7 +21,7 @@ use report::{Row, Table};
 use stores::{Kind, Store};
 use work::{WORKS, Work};
 
-const SECTIONS: [&str; 5] = ["codes", "disk", "tmpfs", "loops", "throttled"];
+const SECTIONS: [&str; 6] = ["spindles", "codes", "disk", "tmpfs", "loops", "throttled"];
 
 /// Those of `all` that are named, or all if none is.
 fn chosen<'a>(words: &[String], all: &[&'a str]) -> Vec<&'a str> {
@@ -33,13 +35,23 @@ fn chosen<'a>(words: &[String], all: &[&'a str]) -> Vec<&'a str> {
 }
 
 fn main() {
+    if spindle::serve_if_asked() {
+        return;
+    }
     let works = WORKS.map(|work| work.name);
-    let words = common::arguments(&[&SECTIONS[..], &NAMES, &works].concat());
+    let words = common::arguments(&[&SECTIONS[..], &NAMES, &spinning::NAMES, &works].concat());
     let (names, works) = (chosen(&words, &NAMES), chosen(&words, &works));
     let works: Vec<&Work> = WORKS.iter().filter(|it| works.contains(&it.name)).collect();
     let rounds = scale("ROUNDS", 5);
     for section in chosen(&words, &SECTIONS) {
         let table = match section {
+            "spindles" => {
+                let only_rebuilds = matches!(works[..], [only] if only.name == "rebuild");
+                let [times, heads] =
+                    spinning::compare(&chosen(&words, &spinning::NAMES), only_rebuilds, rounds);
+                println!("\n## What the heads did\n\n{heads}");
+                times
+            }
             "codes" => isal::compare(),
             "disk" => compare(Kind::Disk, &names, &works, rounds),
             "tmpfs" => compare(Kind::Tmpfs, &names, &works, rounds),

@@ -13,6 +13,8 @@ pub enum Base {
     Peer(&'static str),
     /// Our own figure in the row with this title.
     Own(&'static str),
+    /// The figure is a ratio already.
+    One,
 }
 
 #[derive(Clone, Copy)]
@@ -22,16 +24,16 @@ pub enum Goal {
 }
 
 pub struct Row {
-    title: &'static str,
+    title: String,
     /// Reaching any one of them will do.
     goals: &'static [Goal],
     samples: BTreeMap<&'static str, Vec<f64>>,
 }
 
 impl Row {
-    pub fn new(title: &'static str, goals: &'static [Goal]) -> Row {
+    pub fn new(title: &str, goals: &'static [Goal]) -> Row {
         Row {
-            title,
+            title: title.to_owned(),
             goals,
             samples: BTreeMap::new(),
         }
@@ -61,6 +63,19 @@ impl Table {
         }
     }
 
+    /// It is added, with no goal, if it is not there.
+    pub fn row(&mut self, title: &str) -> &mut Row {
+        let at = self
+            .rows
+            .iter()
+            .position(|row| row.title == title)
+            .unwrap_or_else(|| {
+                self.rows.push(Row::new(title, &[]));
+                self.rows.len() - 1
+            });
+        &mut self.rows[at]
+    }
+
     pub fn skip(&mut self, name: &'static str, reason: &str) {
         self.skipped.insert(name, reason.to_owned());
     }
@@ -78,6 +93,7 @@ impl Table {
         let (Goal::AtLeast(limit, base) | Goal::AtMost(limit, base)) = goal;
         let (name, divisor) = match base {
             Base::Peer(name) => (name, row.figure(name)?),
+            Base::One => ("the file", 1.0),
             Base::Own(title) => {
                 let other = self.rows.iter().find(|row| row.title == title)?;
                 ("healthy", other.figure(OURS)?)
@@ -90,7 +106,7 @@ impl Table {
         };
         Some((
             format!("{ratio:.2} × {name}"),
-            format!("{sign} {limit:.1}"),
+            format!("{sign} {limit:?}"),
             is_met,
         ))
     }
@@ -98,7 +114,7 @@ impl Table {
 
 /// Three significant digits.
 fn rounded(figure: f64) -> String {
-    let decimals = (2 - figure.log10().floor() as i32).clamp(0, 4) as usize;
+    let decimals = (2 - figure.max(1e-9).log10().floor() as i32).clamp(0, 4) as usize;
     format!("{figure:.decimals$}")
 }
 

@@ -1,15 +1,17 @@
 //! What the filesystems under test keep their bytes on.
 
 use std::path::{Path, PathBuf};
+use std::sync::LazyLock;
 
 use rustix::mount::{MountFlags, UnmountFlags};
 use tempfile::TempDir;
 
 use crate::common::harness::lab::Lab;
-use crate::common::harness::{files, shell};
+use crate::common::harness::{files, scale, shell};
+use crate::spindle::Spindle;
 
 pub const DISKS: usize = 6;
-pub const DEVICE_MIB: usize = 2048;
+const DEVICE_MIB: usize = 2048;
 const SMALL_FILES: u64 = 5000;
 
 /// btrfs needs block devices, so it always has loop devices whose images are in the store.
@@ -21,13 +23,14 @@ pub enum Kind {
     Tmpfs,
     /// ext4 on loop devices, so that every filesystem pays for those.
     Loops,
+    /// The same on modelled spinning disks, for one filesystem.
+    Spindles,
 }
 
 pub struct Store {
     kind: Kind,
+    pub spindles: Vec<Spindle>,
     folder: TempDir,
-    /// A tar archive of small files.
-    pub archive: Vec<u8>,
 }
 
 /// Directories that stand for disks.
@@ -56,14 +59,36 @@ impl Store {
                 c"size=10G",
             )
             .map_err(|error| format!("a tmpfs cannot be mounted: {error}"))?,
-            Kind::Loops => require_loop_devices()?,
+            Kind::Loops | Kind::Spindles => require_loop_devices()?,
             Kind::Disk => {}
         }
+        let start = |disk: usize| {
+            Spindle::start(
+                &folder.path().join(format!("spindle{disk}")),
+                DEVICE_MIB * scale("DATA", 1),
+            )
+        };
         Ok(Store {
             kind,
+            spindles: (0..DISKS)
+                .filter(|_| kind == Kind::Spindles)
+                .map(start)
+                .collect(),
             folder,
-            archive: archive(),
         })
+    }
+
+    pub fn blank_devices(&self, count: usize) -> Lab {
+        match self.kind {
+            Kind::Spindles => Lab::over(
+                &self
+                    .spindles
+                    .iter()
+                    .map(Spindle::image)
+                    .collect::<Vec<PathBuf>>(),
+            ),
+            _ => Lab::inside(self.path(), &vec![DEVICE_MIB; count]),
+        }
     }
 
     pub fn path(&self) -> &Path {
@@ -72,8 +97,8 @@ impl Store {
 
     pub fn disks(&self, count: usize) -> Disks {
         let folder = tempfile::tempdir_in(self.path()).unwrap();
-        let lab = (self.kind == Kind::Loops)
-            .then(|| Lab::inside(folder.path(), &vec![DEVICE_MIB; count]).formatted());
+        let lab = matches!(self.kind, Kind::Loops | Kind::Spindles)
+            .then(|| self.blank_devices(count).formatted());
         let make = |disk: usize| {
             let parent = lab
                 .as_ref()
@@ -98,7 +123,9 @@ impl Drop for Store {
     }
 }
 
-/// Files of up to 16 KiB, a hundred to a directory.
+/// A tar archive of files of up to 16 KiB, a hundred to a directory.
+pub static ARCHIVE: LazyLock<Vec<u8>> = LazyLock::new(archive);
+
 fn archive() -> Vec<u8> {
     let (folder, mut random) = (tempfile::tempdir().unwrap(), fastrand::Rng::with_seed(1));
     for number in 0..SMALL_FILES {

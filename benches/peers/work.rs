@@ -14,7 +14,7 @@ use crate::common::{
 use crate::filesystems::Filesystem;
 use crate::report::Base::{Own, Peer};
 use crate::report::Goal::{self, AtLeast, AtMost};
-use crate::stores::{Kind, Store};
+use crate::stores::{ARCHIVE, Kind, Store};
 
 const FILE_BYTES: usize = 1024 * MIB;
 const PAGE_BYTES: usize = 4096;
@@ -35,6 +35,8 @@ impl Work {
     pub fn target(&self, store: Kind) -> &'static [Goal] {
         match (self.name, store) {
             ("write", Kind::Tmpfs) => &[AtLeast(2.5, Peer("btrfs"))],
+            ("random-read", Kind::Loops) => &[AtLeast(0.9, Peer("mergerfs"))],
+            ("fsync", Kind::Loops) => &[AtMost(0.6, Peer("btrfs"))],
             _ => self.goals,
         }
     }
@@ -178,7 +180,7 @@ fn untar(fs: &dyn Filesystem, store: &Store) -> f64 {
     fs.sync();
     drop_caches();
     let mut archive = tempfile::NamedTempFile::new_in(store.path()).unwrap();
-    archive.write_all(&store.archive).unwrap();
+    archive.write_all(&ARCHIVE).unwrap();
     archive.as_file().sync_all().unwrap();
     let mut tar = Command::new("tar");
     tar.arg("-xf")

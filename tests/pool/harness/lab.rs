@@ -80,30 +80,52 @@ impl Lab {
         Lab::inside(&std::env::temp_dir(), sizes_mib).formatted()
     }
 
-    /// Blank devices, whose images are in this directory.
-    pub fn inside(parent: &Path, sizes_mib: &[usize]) -> Lab {
+    fn empty(parent: &Path) -> Lab {
         let folder = tempfile::Builder::new()
             .prefix("regenfs-lab-")
             .tempdir_in(parent)
             .unwrap();
         fs::set_permissions(folder.path(), fs::Permissions::from_mode(0o755)).unwrap();
-        let mut lab = Lab {
+        Lab {
             devices: Vec::new(),
             cgroup: None,
             folder,
-        };
-        for (at, size) in sizes_mib.iter().enumerate() {
-            let root = lab.folder.path();
-            let attach = format!(
-                "truncate -s {size}M {at}.img; mkdir {at}; losetup -f --show --direct-io=on {at}.img"
-            );
-            let device = shell(root, &attach).trim().to_owned();
-            let name = device.trim_start_matches("/dev/").to_owned();
-            lab.devices.push(Device {
-                name,
-                point: root.join(at.to_string()),
-            });
         }
+    }
+
+    fn attach(&mut self, image: &Path) {
+        let (root, at) = (self.folder.path(), self.devices.len());
+        let device = shell(
+            root,
+            &format!(
+                "mkdir {at}; losetup -f --show --direct-io=on {}",
+                image.display()
+            ),
+        );
+        self.devices.push(Device {
+            name: device.trim().trim_start_matches("/dev/").to_owned(),
+            point: root.join(at.to_string()),
+        });
+    }
+
+    /// Blank devices, whose images are in this directory.
+    pub fn inside(parent: &Path, sizes_mib: &[usize]) -> Lab {
+        let mut lab = Lab::empty(parent);
+        for (at, size) in sizes_mib.iter().enumerate() {
+            let image = lab.folder.path().join(format!("{at}.img"));
+            fs::File::create(&image)
+                .unwrap()
+                .set_len((size * MIB) as u64)
+                .unwrap();
+            lab.attach(&image);
+        }
+        lab
+    }
+
+    #[allow(dead_code, reason = "for the benchmarks")]
+    pub fn over(images: &[PathBuf]) -> Lab {
+        let mut lab = Lab::empty(&std::env::temp_dir());
+        images.iter().for_each(|image| lab.attach(image));
         lab
     }
 
