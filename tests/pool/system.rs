@@ -205,7 +205,7 @@ fn alone_systemd_accepts_the_units_and_the_order_that_the_generator_gives_them()
 
         mkdir $system/regenfs@tank.service.d
         printf '[Service]\nEnvironment="MOUNTPOINT=/srv/my files" OPTIONS=noatime\n' >$system/regenfs@tank.service.d/override.conf
-        for line in "nas:/d $PWD/.d2 nfs4 nofail" "nas:/d /net nfs\n/net/d $PWD/.d2 none bind,nofail" "/dev/sdz $PWD/hot-swap\\00401 ext4 _netdev"; do
+        for line in "nas:/d $PWD/.d2 nfs4 nofail" "nas:/d /net nfs\n/net/d $PWD/.d2 none bind,nofail" "/dev/sdz $PWD/hot-swap\\\\0401 ext4 _netdev"; do
           echo -e "$line" >/etc/fstab; generate
           grep -q '^After=.*network-online.target' $order; if grep local-fs $order; then false; fi
           grep -q '^Before=remote-fs.target' 'units/srv-my\x20files.mount'

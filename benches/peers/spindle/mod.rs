@@ -52,7 +52,12 @@ impl Spindle {
 
     /// Also empties its cache of reads.
     pub fn counts(&self) -> Counts {
-        serde_json::from_slice(&std::fs::read(self.point.join("counts")).unwrap()).unwrap()
+        let (file, mut text) = (
+            std::fs::File::open(self.point.join("counts")).unwrap(),
+            [0; 1000],
+        );
+        let length = rustix::io::read(file, &mut text).unwrap();
+        serde_json::from_slice(&text[..length]).unwrap()
     }
 }
 
