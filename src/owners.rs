@@ -60,7 +60,7 @@ impl Owners {
             sealer.clone(),
         ));
         let commits = Arc::new(Commits::new(ledger.clone(), store.clone(), content.clone()));
-        let reader = Arc::new(Reader::new(content.clone(), stripes.clone()));
+        let reader = Arc::new(Reader::new(pool.clone(), content.clone(), stripes.clone()));
         let repacker = Arc::new(Repacker::new(
             pool.clone(),
             ledger.clone(),

@@ -188,16 +188,20 @@ impl Buffer {
         first.is_none_or(|(offset, _)| offset + self.dirty.bytes as u64 == self.size)
     }
 
-    /// Takes back what a failed flush had claimed, under whatever was written since.
-    pub(super) fn unclaim(&mut self) {
-        if self.flushing.is_empty() {
-            return;
+    /// Takes back what a failed flush had claimed, under whatever was written since. Returns
+    /// whether there was any.
+    pub(super) fn unclaim(&mut self, range: Range<u64>) -> bool {
+        let older: Vec<(u64, Piece)> = self.flushing.within(range.clone()).collect();
+        if older.is_empty() {
+            return false;
         }
-        let newer = std::mem::replace(&mut self.dirty, std::mem::take(&mut self.flushing));
-        newer
-            .pieces
+        self.flushing.remove(range.clone());
+        let newer: Vec<(u64, Piece)> = self.dirty.within(range).collect();
+        older
             .into_iter()
+            .chain(newer)
             .for_each(|(offset, piece)| self.dirty.insert(offset, piece));
+        true
     }
 }
 
@@ -249,7 +253,7 @@ mod tests {
                     model[range].fill(0);
                 }
                 1 if buffer.flushing.is_empty() => buffer.claim(start),
-                2 => buffer.unclaim(),
+                2 => _ = buffer.unclaim(0..start as u64 + 60),
                 _ => {
                     buffer
                         .dirty

@@ -1,6 +1,7 @@
 //! Which buffered data a flush takes, and how much the buffers may hold.
 
 use std::cmp::Reverse;
+use std::ops::Range;
 use std::time::Duration;
 
 use super::Unsealed;
@@ -18,7 +19,7 @@ pub(super) enum Pick<'a> {
     /// This file, and those whose `fsync` is waiting too, so that they share their stripes.
     Awaited(Ino),
     /// A full stripe of some file, or if the buffers are crowded whatever relieves them.
-    /// Files that are being flushed are left alone.
+    /// Of a file that is being flushed, only a full stripe that lies behind.
     Due,
 }
 
@@ -33,14 +34,14 @@ impl Unsealed {
         self.buffers.cost + capacity >= budget(capacity)
     }
 
-    /// Whether the pick has to wait for a flush that is under way. A file is in one at a time.
+    /// Whether the pick has to wait for a flush that is under way.
     pub(super) fn is_partly_flushing(&self, pick: Pick) -> bool {
         match pick {
             Pick::Everything => !self.in_flush.is_empty(),
             Pick::Files(inos) | Pick::Replacing(inos) => {
-                inos.iter().any(|ino| self.in_flush.contains(ino))
+                inos.iter().any(|ino| self.in_flush.contains_key(ino))
             }
-            Pick::Awaited(ino) => self.in_flush.contains(&ino),
+            Pick::Awaited(ino) => self.in_flush.contains_key(&ino),
             Pick::Due => false,
         }
     }
@@ -66,7 +67,7 @@ impl Unsealed {
                 let idle = self
                     .awaited
                     .iter()
-                    .filter(|ino| !self.in_flush.contains(ino));
+                    .filter(|ino| !self.in_flush.contains_key(ino));
                 (idle.copied().collect(), usize::MAX)
             }
             Pick::Due => self.due(capacity),
@@ -79,15 +80,15 @@ impl Unsealed {
                 .buffers
                 .iter()
                 .map(|(ino, _)| ino)
-                .filter(|ino| !self.in_flush.contains(ino))
+                .filter(|ino| !self.in_flush.contains_key(ino))
                 .collect();
         }
         let mut owners = Vec::new();
         for ino in inos {
+            let (first, from) = (owners.len(), self.flushing_until(ino));
             self.buffers.edit(ino, |buffer| {
                 buffer.claim(most);
-                let first = owners.len();
-                for (offset, piece) in buffer.flushing.within(0..u64::MAX) {
+                for (offset, piece) in buffer.flushing.within(from..u64::MAX) {
                     packing::push_owner(&mut owners, ino, offset, piece.len() as u32);
                 }
                 // Behind one unbroken range, the rest is what a sequential writer wrote last.
@@ -95,9 +96,28 @@ impl Unsealed {
                     buffer.since = now;
                 }
             });
+            if owners.len() > first {
+                self.in_flush
+                    .entry(ino)
+                    .or_default()
+                    .push(hull(&owners[first..]));
+            }
         }
-        self.in_flush.extend(owners.iter().map(|owner| owner.ino));
         owners
+    }
+
+    fn flushing_until(&self, ino: Ino) -> u64 {
+        self.in_flush
+            .get(&ino)
+            .and_then(|it| it.last())
+            .map_or(0, |it| it.end)
+    }
+
+    /// Whether an earlier part of the file is still on its way. A crash must not show this without it.
+    pub(super) fn follows_a_flush(&self, range: &Owner) -> bool {
+        self.in_flush
+            .get(&range.ino)
+            .is_some_and(|it| it[0].end <= range.offset)
     }
 
     /// The files in order, and the most bytes to take of each.
@@ -105,11 +125,23 @@ impl Unsealed {
         let idle = || {
             self.buffers
                 .iter()
-                .filter(|(ino, _)| !self.in_flush.contains(ino))
+                .filter(|(ino, _)| !self.in_flush.contains_key(ino))
         };
         let cost: usize = idle().map(|(_, buffer)| buffer.cost()).sum();
+        let is_streaming = |ino: &&Ino| {
+            let is_behind = |it: &Buffer| {
+                it.dirty
+                    .within(0..self.flushing_until(**ino))
+                    .next()
+                    .is_none()
+            };
+            self.buffers
+                .get(**ino)
+                .is_some_and(|it| it.dirty.bytes >= capacity && is_behind(it))
+        };
         match idle().map(|(ino, buffer)| (buffer.dirty.bytes, ino)).max() {
             Some((bytes, ino)) if bytes >= capacity => (vec![ino], capacity),
+            _ if let Some(ino) = self.in_flush.keys().find(is_streaming) => (vec![*ino], capacity),
             _ if !self.is_crowded(capacity) || cost < capacity => (Vec::new(), 0),
             Some((bytes, ino)) if bytes as u64 >= 2 * OWN_STRIPE_BYTES => (vec![ino], usize::MAX),
             _ => (fullest(idle(), capacity), usize::MAX),
@@ -131,13 +163,27 @@ impl Unsealed {
         (owners, pieces)
     }
 
-    /// Ends a flush. What it has not stored is dirty again.
+    /// Ends a flush. What it has not stored is dirty again, and its file stuck.
     pub(super) fn unclaim(&mut self, claimed: &[Owner]) {
         for file in claimed.chunk_by(|a, b| a.ino == b.ino) {
-            self.buffers.edit(file[0].ino, Buffer::unclaim);
-            self.in_flush.remove(&file[0].ino);
+            let (ino, range, mut is_stuck) = (file[0].ino, hull(file), false);
+            self.buffers
+                .edit(ino, |buffer| is_stuck = buffer.unclaim(range.clone()));
+            let mut others = self.in_flush.remove(&ino).unwrap_or_default();
+            others.retain(|it| *it != range);
+            self.in_flush
+                .extend((!others.is_empty()).then_some((ino, others)));
+            match is_stuck {
+                true => self.stuck.insert(ino),
+                false => self.stuck.remove(&ino),
+            };
         }
     }
+}
+
+/// Of some sorted ranges of one file.
+fn hull(file: &[Owner]) -> Range<u64> {
+    file[0].offset..file[file.len() - 1].range().end
 }
 
 /// The files with the most to write that fit one stripe, in order. The others go on filling.

@@ -66,9 +66,9 @@ impl Content {
         self.seal_picked(&turn, unsealed, pick).map(drop)
     }
 
-    /// Has a writer that finds the buffers full seal a stripe beside the one under way, so that
-    /// one is encoded while the other is written. Returns whether it did.
-    pub(super) fn help_to_seal(&self) -> Result<bool> {
+    /// Seals a stripe beside the one under way, so that one is encoded while the other is written.
+    /// Returns whether it did.
+    pub(crate) fn help_to_seal(&self) -> Result<bool> {
         self.sealer.try_second_turn().map_or(Ok(false), |turn| {
             self.seal_picked(&turn, self.unsealed.lock(), Pick::Due)
         })
@@ -159,21 +159,14 @@ impl Content {
         let (owners, pieces) = self.unsealed.lock().gather(ranges);
         let parts: Vec<&[u8]> = pieces.iter().map(|piece| &**piece).collect();
         let stripe = make(owners, &parts)?;
+        self.changed.wait_while(&mut self.unsealed.lock(), |it| {
+            ranges.iter().any(|range| it.follows_a_flush(range))
+        });
         self.maintain(|unsealed, txn| land(unsealed, txn, &stripe))
     }
 
     fn end_flush(&self, claimed: &[Owner], outcome: &Result<()>) {
         let unsealed = &mut *self.unsealed.lock();
-        for ino in claimed.iter().map(|owner| owner.ino) {
-            match unsealed
-                .buffers
-                .get(ino)
-                .is_some_and(|it| !it.flushing.is_empty())
-            {
-                true => unsealed.stuck.insert(ino),
-                false => unsealed.stuck.remove(&ino),
-            };
-        }
         if let Err(error) = outcome {
             unsealed.obstacle = error.to_string();
         }

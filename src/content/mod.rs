@@ -7,6 +7,7 @@
 //! Locks are taken in this order: that of [`Room`], that of [`Commits`], that of [`Repacker`], the two turns to seal,
 //! that of [`Content`], and then the store's.
 
+mod ahead;
 mod buffer;
 mod claim;
 mod commits;
@@ -19,8 +20,10 @@ mod read;
 mod repack;
 mod room;
 mod sealer;
+mod stream;
 mod timer;
 mod unsealed;
+mod walk;
 mod write;
 
 use std::sync::Arc;
@@ -56,6 +59,9 @@ pub(crate) struct Content {
     wake: Sender<()>,
     /// Signalled when the timer has something to do before its next turn.
     pub woken: Receiver<()>,
+    call_for_help: Sender<()>,
+    /// Signalled when a stripe is full while another is being sealed.
+    pub help_wanted: Receiver<()>,
 }
 
 /// Holds off every change to files and names for as long as it lasts.
@@ -81,6 +87,7 @@ impl Content {
         sealer: Arc<Sealer>,
     ) -> Content {
         let (wake, woken) = crossbeam_channel::bounded(1);
+        let (call_for_help, help_wanted) = crossbeam_channel::bounded(1);
         Content {
             unsealed: Mutex::new(Unsealed::new(Promise::new(ledger.clone()))),
             pool,
@@ -91,6 +98,8 @@ impl Content {
             changed: Condvar::new(),
             wake,
             woken,
+            call_for_help,
+            help_wanted,
         }
     }
 

@@ -1,63 +1,24 @@
-//! Reading files, and reading ahead of sequential readers.
+//! Reading files.
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::time::Duration;
 
 use bytes::Bytes;
-use parking_lot::Mutex;
-use rustc_hash::FxHashMap;
 
+use super::ahead::Ahead;
 use super::buffer::Piece;
 use super::sealer::{Source, Sources};
 use super::{Content, extents, inode};
-use crate::disk::{Lane, afford};
+use crate::disk::Lane;
 use crate::error::Result;
 use crate::meta::{Extent, Ino, Time};
-use crate::stripe::{Readahead, Stripes, Traffic};
-
-/// The kernel sends a sequential reader's requests at once, so they may arrive this far out of
-/// order, or a few requests if that is more.
-const REORDER_BYTES: u64 = 1 << 20;
-/// Reading ahead starts after this much was read in order.
-const STREAK_BYTES: u64 = 256 << 10;
-/// More than a stripe, so that one reader keeps all the stripe's disks busy.
-const MAX_WINDOW_BYTES: usize = 64 << 20;
-/// Bounds the work of one step ahead in a file of tiny extents.
-const MAX_EXTENTS_AHEAD: usize = 2048;
-
-/// How an open file has been read lately.
-#[derive(Default)]
-struct Stream {
-    next: u64,
-    streak_bytes: u64,
-    ahead_until: u64,
-}
-
-impl Stream {
-    /// Notes a read, and returns the range to read ahead now.
-    fn advance(&mut self, read: &Range<u64>) -> Option<Range<u64>> {
-        if read.start.abs_diff(self.next) > REORDER_BYTES.max(4 * (read.end - read.start)) {
-            *self = Stream::default();
-        }
-        self.next = self.next.max(read.end);
-        self.streak_bytes += read.end - read.start;
-        let window = (4 * self.streak_bytes).min(afford(MAX_WINDOW_BYTES) as u64);
-        let ahead = self.ahead_until.max(self.next)..self.next + window;
-        let is_due = self.streak_bytes >= STREAK_BYTES && ahead.end >= ahead.start + window / 4;
-        is_due.then(|| {
-            self.ahead_until = ahead.end;
-            ahead
-        })
-    }
-}
+use crate::pool::Pool;
+use crate::stripe::{Stripes, Traffic};
 
 pub(crate) struct Reader {
     content: Arc<Content>,
     stripes: Arc<Stripes>,
-    readahead: Readahead,
-    /// Of the files that are being followed.
-    streams: Mutex<FxHashMap<Ino, Stream>>,
+    pub ahead: Ahead,
 }
 
 /// Some bytes of a file, with what decides whether reading them renews its access time.
@@ -68,38 +29,18 @@ pub(crate) struct Read {
 }
 
 impl Reader {
-    pub(crate) fn new(content: Arc<Content>, stripes: Arc<Stripes>) -> Reader {
+    pub(crate) fn new(pool: Arc<Pool>, content: Arc<Content>, stripes: Arc<Stripes>) -> Reader {
         Reader {
+            ahead: Ahead::new(pool, content.clone(), stripes.clone()),
             content,
             stripes,
-            readahead: Readahead::default(),
-            streams: Mutex::default(),
         }
-    }
-
-    /// Reads ahead in this file from now on, or no longer.
-    pub(crate) fn follow(&self, ino: Ino, is_wanted: bool) {
-        let mut streams = self.streams.lock();
-        match is_wanted {
-            true => streams.insert(ino, Stream::default()),
-            false => streams.remove(&ino),
-        };
-    }
-
-    /// Drops what was read ahead in vain.
-    pub(crate) fn expire(&self, now: Duration) {
-        self.readahead.expire(now);
     }
 
     /// Returns less than `length` only at the end of the file.
     pub(crate) fn read(&self, lane: Lane, ino: Ino, offset: u64, length: usize) -> Result<Read> {
         let asked = offset..offset.saturating_add(length as u64);
-        let next = self
-            .streams
-            .lock()
-            .get_mut(&ino)
-            .and_then(|stream| stream.advance(&asked));
-        let (range, buffered, stored, ahead, times) = self.content.look(|unsealed, txn| {
+        let (range, buffered, stored, size, times) = self.content.look(|unsealed, txn| {
             let mut inode = inode(txn, ino)?;
             let seen = unsealed.seen(ino, &inode);
             let times = (inode.accessed, seen.modified.max(seen.changed));
@@ -116,16 +57,10 @@ impl Reader {
                     stored.push((extent, sources.of(&self.stripes, txn, &extent)?));
                 }
             }
-            let ahead: Vec<(Extent, Source)> = (next.iter())
-                .flat_map(|next| extents::within(txn, ino, map, next.clone()))
-                .take(MAX_EXTENTS_AHEAD)
-                .flatten()
-                .filter_map(|it| Some((it, sources.of(&self.stripes, txn, &it).ok()?)))
-                .collect();
-            Ok((range, buffered, stored, ahead, times))
+            Ok((range, buffered, stored, seen.size, times))
         })?;
 
-        self.read_ahead(ino, ahead);
+        self.ahead.note_read(ino, &range, size, &stored);
         let lane = if stored.len() == 1 { lane } else { Lane::Read };
         let mut parts = self.fetch(stored, lane)?;
         parts.extend(
@@ -152,7 +87,7 @@ impl Reader {
                     continue;
                 }
             };
-            while let Some(part) = self.readahead.take(stripes, extent.stripe, rest.clone()) {
+            while let Some(part) = self.ahead.chunks.take(stripes, extent.stripe, rest.clone()) {
                 let length = part.len();
                 parts.push((at, part));
                 (at, rest.start) = (at + length as u64, rest.start + length);
@@ -165,30 +100,6 @@ impl Reader {
             parts.push((at, stripes.finish_read(reading, &mut Traffic::default())?));
         }
         Ok(parts)
-    }
-
-    fn read_ahead(&self, ino: Ino, extents: Vec<(Extent, Source)>) {
-        let mut reached = None;
-        let is_cut_short = extents.len() == MAX_EXTENTS_AHEAD;
-        let last = extents.last().map(|(extent, _)| extent.end());
-        for (extent, source) in extents {
-            let Source::Shards(stripe) = source else {
-                continue;
-            };
-            let started = self
-                .readahead
-                .start(&self.stripes, &stripe, extent.in_stripe());
-            if started < extent.length as usize {
-                reached = Some(extent.offset + started as u64);
-                break;
-            }
-        }
-        // What the budget did not allow is asked for again by a later read.
-        if let Some(reached) = reached.or(last.filter(|_| is_cut_short))
-            && let Some(stream) = self.streams.lock().get_mut(&ino)
-        {
-            stream.ahead_until = reached;
-        }
     }
 }
 

@@ -1,6 +1,7 @@
 //! What is known of files' contents beyond their records.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 
 use super::buffer::Buffers;
 use super::preallocation::Preallocations;
@@ -24,9 +25,9 @@ pub(crate) struct Unsealed {
     pub(super) renamed: BTreeSet<Ino>,
     /// Files whose `fsync` waits for its turn to seal.
     pub(super) awaited: BTreeSet<Ino>,
-    /// Files of a flush that is under way, even if they were truncated since. Another flush must
-    /// leave them alone, or each would take what the other has claimed for its own.
-    pub(super) in_flush: BTreeSet<Ino>,
+    /// What each flush under way has claimed of a file, in order, even if it was truncated since.
+    /// Another must leave that alone, or each would take what the other has claimed for its own.
+    pub(super) in_flush: BTreeMap<Ino, Vec<Range<u64>>>,
     /// Those of `renamed` that took another file's place, which no commit may pass.
     pub(super) replacing: BTreeSet<Ino>,
     replacing_bytes: usize,
@@ -55,7 +56,7 @@ impl Unsealed {
             buffers: Buffers::default(),
             renamed: BTreeSet::new(),
             awaited: BTreeSet::new(),
-            in_flush: BTreeSet::new(),
+            in_flush: BTreeMap::new(),
             replacing: BTreeSet::new(),
             replacing_bytes: 0,
             stuck: BTreeSet::new(),

@@ -142,6 +142,9 @@ impl Writer {
                 });
                 if is_full || unsealed.is_crowded(capacity) {
                     self.content.wake_timer();
+                    if !unsealed.in_flush.is_empty() {
+                        let _ = self.content.call_for_help.try_send(());
+                    }
                 }
                 Ok(None)
             })?;

@@ -189,7 +189,8 @@ impl Service {
         let service = Arc::new(self);
         let (running, stopped) = crossbeam_channel::bounded(0);
         *service.running.lock() = Some(running);
-        let bodies: [(&str, Body); 4] = [
+        let bodies: [(&str, Body); 5] = [
+            ("seal", Service::seal),
             ("commit", Service::tend),
             ("tidy", Service::tidy),
             ("watch", Service::watch),
@@ -211,7 +212,7 @@ impl Service {
     fn tend(&self, stopped: &Receiver<()>) {
         let mut complaint = Complaint::default();
         loop {
-            self.owners.reader.expire(self.owners.pool.uptime());
+            self.owners.reader.ahead.expire(self.owners.pool.uptime());
             let pause = if complaint.note(self.owners.timer.tend()) {
                 3 * TEND_INTERVAL
             } else {
@@ -221,6 +222,17 @@ impl Service {
                 recv(stopped) -> _ => return,
                 recv(self.owners.content.woken) -> _ => {}
                 default(pause) => {}
+            }
+        }
+    }
+
+    /// A failure leaves the data in its buffer, where the timer meets it.
+    fn seal(&self, stopped: &Receiver<()>) {
+        let content = &self.owners.content;
+        loop {
+            crossbeam_channel::select! {
+                recv(stopped) -> _ => return,
+                recv(content.help_wanted) -> _ => while content.can_change() && matches!(content.help_to_seal(), Ok(true)) {},
             }
         }
     }

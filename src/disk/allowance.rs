@@ -7,6 +7,8 @@ use std::sync::LazyLock;
 /// With this much, every buffer has its full size. With less they shrink in step, down to an eighth.
 const AMPLE_BYTES: u64 = 1 << 30;
 const LEAST_BYTES: u64 = AMPLE_BYTES / 8;
+/// With this much, spinning disks get their largest shards, and the buffers that those need.
+const ROOMY_BYTES: u64 = 7 << 30;
 const LIMITS: [&str; 3] = ["memory.max", "memory.high", "memory.limit_in_bytes"];
 
 static ALLOWANCE_BYTES: LazyLock<u64> = LazyLock::new(|| {
@@ -16,12 +18,17 @@ static ALLOWANCE_BYTES: LazyLock<u64> = LazyLock::new(|| {
         .into_iter()
         .chain(installed(&text("/proc/meminfo")))
         .min();
-    least.unwrap_or(AMPLE_BYTES).clamp(LEAST_BYTES, AMPLE_BYTES)
+    least.unwrap_or(AMPLE_BYTES).max(LEAST_BYTES)
 });
 
 /// The size of a buffer that has `full_bytes` where memory is ample.
 pub(crate) fn afford(full_bytes: usize) -> usize {
-    (full_bytes as u64 * *ALLOWANCE_BYTES / AMPLE_BYTES) as usize
+    (full_bytes as u64 * AMPLE_BYTES.min(*ALLOWANCE_BYTES) / AMPLE_BYTES) as usize
+}
+
+/// The same for one that has them only where memory is roomy.
+pub(crate) fn afford_roomy(full_bytes: usize) -> usize {
+    (full_bytes as u64 * ROOMY_BYTES.min(*ALLOWANCE_BYTES) / ROOMY_BYTES) as usize
 }
 
 fn installed(meminfo: &str) -> Option<u64> {

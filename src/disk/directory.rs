@@ -4,9 +4,9 @@
 //! us never turns into writes to the empty mount point.
 
 use std::fs::File;
-use std::io::{self, ErrorKind, Read, Seek, SeekFrom, Write};
+use std::io::{self, ErrorKind, Read, Write};
 
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
 
@@ -14,8 +14,11 @@ use rustix::fs::{self as sys, Advice, AtFlags, FlockOperation, Mode, OFlags};
 use rustix::io::Errno;
 
 use super::durable::{Durable, Files};
+use super::open_files::OpenFiles;
 use super::volume::Volume;
-use super::{BALLAST, Disk, LABEL, SHARDS, Space, bay, is_full, lock, transfer};
+use super::{
+    BALLAST, Disk, LABEL, SHARDS, Space, Unsynced, bay, is_full, is_our_want, lock, transfer,
+};
 
 const BALLAST_BYTES: u64 = 12 << 20;
 /// A drive with less than this left explains any failure to write.
@@ -28,6 +31,7 @@ pub(super) struct DirectoryDisk {
     lock: OnceLock<File>,
     volume: OnceLock<Volume>,
     durable: Durable,
+    open_files: OpenFiles,
 }
 
 impl DirectoryDisk {
@@ -38,6 +42,7 @@ impl DirectoryDisk {
             lock: OnceLock::new(),
             volume: OnceLock::new(),
             durable: Durable::default(),
+            open_files: OpenFiles::default(),
         }
     }
 
@@ -140,17 +145,37 @@ impl Files for DirectoryDisk {
         }
     }
 
-    fn create(&self, name: &str) -> io::Result<File> {
-        self.explain(self.open_to_write(name, OFlags::CREATE | OFlags::TRUNC))
+    fn create(&self, name: &str, may_replace: bool) -> io::Result<File> {
+        self.open_files.forget(name);
+        let if_there = if may_replace {
+            OFlags::TRUNC
+        } else {
+            OFlags::EXCL
+        };
+        match self.open_to_write(name, OFlags::CREATE | if_there) {
+            // sshfs does not say why it failed.
+            Err(error) if !may_replace && !is_our_want(&error) && self.size(name).is_ok() => {
+                Err(ErrorKind::AlreadyExists.into())
+            }
+            opened => self.explain(opened),
+        }
     }
 
-    fn open_to_append(&self, name: &str) -> io::Result<(File, u64)> {
-        let mut file = self.open_to_write(name, OFlags::empty())?;
-        file.seek(SeekFrom::End(0)).map(|length| (file, length))
+    fn open_to_change(&self, name: &str) -> io::Result<File> {
+        self.root_to_change()?;
+        self.open(name, OFlags::RDWR)
     }
 
-    fn write(&self, file: &mut File, bytes: &[u8]) -> io::Result<()> {
+    fn fill(&self, file: &mut File, bytes: &[u8]) -> io::Result<()> {
         self.explain(transfer::write(file, bytes))
+    }
+
+    fn read_at(&self, file: &File, offset: u64, into: &mut [u8]) -> io::Result<()> {
+        file.read_exact_at(into, offset)
+    }
+
+    fn write_at(&self, file: &File, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.explain(file.write_all_at(bytes, offset))
     }
 
     fn sync(&self, file: &File) -> io::Result<()> {
@@ -158,15 +183,13 @@ impl Files for DirectoryDisk {
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
-        Ok(sys::renameat(
-            self.root_to_change()?,
-            from,
-            self.root()?,
-            to,
-        )?)
+        sys::renameat(self.root_to_change()?, from, self.root()?, to)?;
+        self.open_files.forget(to);
+        Ok(())
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
+        self.open_files.forget(name);
         match sys::unlinkat(self.root_to_change()?, name, AtFlags::empty()) {
             Err(Errno::NOENT) => Ok(()),
             removed => Ok(removed?),
@@ -196,12 +219,34 @@ impl Disk for DirectoryDisk {
         }
     }
 
+    fn stage(&self, name: &str, bytes: &[u8]) -> io::Result<Unsynced> {
+        self.size(LABEL)?;
+        self.durable
+            .stage(self, name, bytes, || self.put(name, bytes))
+    }
+
+    fn sync(&self, staged: Vec<Unsynced>) -> io::Result<()> {
+        self.durable.sync(self, staged)
+    }
+
     fn append(&self, name: &str, offset: u64, bytes: &[u8]) -> io::Result<()> {
         self.durable.append(self, name, offset, bytes)
     }
 
     fn read(&self, name: &str, offset: u64, into: &mut [u8]) -> io::Result<usize> {
-        transfer::read(&self.open(name, OFlags::RDONLY)?, offset, into)
+        if !name.starts_with(SHARDS) || !transfer::is_short(offset, into) {
+            // A scrub starts so, and must see the file that has the name now.
+            self.open_files.forget(name);
+        } else if let Some(file) = self.open_files.get(name) {
+            return transfer::read_again(&file, offset, into)
+                .inspect_err(|_| self.open_files.forget(name));
+        }
+        let file = self.open(name, OFlags::RDONLY)?;
+        let (count, may_read_again) = transfer::read(&file, offset, into)?;
+        if may_read_again && name.starts_with(SHARDS) {
+            self.open_files.keep(name, file);
+        }
+        Ok(count)
     }
 
     fn settle(&self, name: &str) -> io::Result<()> {
@@ -259,6 +304,10 @@ impl Disk for DirectoryDisk {
             device: volume.device,
             is_remote: volume.is_remote,
         })
+    }
+
+    fn tidy(&self) {
+        self.open_files.sweep();
     }
 
     fn lock(&self) -> io::Result<()> {

@@ -10,7 +10,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use serde::{Deserialize, Serialize};
 
 use super::pace::Pace;
@@ -25,6 +25,9 @@ const POLL: Duration = Duration::from_millis(100);
 /// Someone looks at least this often, so the rest of a longer gap is time that we were not running.
 const LONGEST_GAP: Duration = Duration::from_millis(600);
 
+/// Two syncs of a disk that makes 7,200 turns a minute take twice this or more.
+const SPINNING_PUT_TIME: Duration = Duration::from_millis(10);
+
 /// Kinds of work that must not wait behind one another.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Lane {
@@ -38,9 +41,11 @@ pub(crate) enum Lane {
 }
 
 impl Lane {
-    fn threads(self) -> usize {
+    fn threads(self, is_remote: bool) -> usize {
         match self {
             Lane::Caller => 0,
+            // Two streams would have a head go back and forth between them.
+            Lane::Background if !is_remote => 1,
             Lane::Read => 4,
             Lane::Readahead | Lane::Write | Lane::Metadata | Lane::Background => 2,
         }
@@ -81,6 +86,7 @@ pub(crate) struct Drive {
     lanes: [OnceLock<Sender<Call>>; 5],
     next_ticket: AtomicU64,
     health: Mutex<Health>,
+    writing: Mutex<()>,
 }
 
 #[derive(Default)]
@@ -94,6 +100,7 @@ struct Health {
     is_released: bool,
     errors: ErrorCounts,
     pace: Pace,
+    quickest_put: Option<Duration>,
     space: Space,
     space_read_at: Duration,
 }
@@ -108,6 +115,7 @@ impl Drive {
             lanes: Default::default(),
             next_ticket: AtomicU64::new(0),
             health: Mutex::default(),
+            writing: Mutex::default(),
         })
     }
 
@@ -125,7 +133,7 @@ impl Drive {
             Lane::Background,
         ];
         for lane in lanes.into_iter().filter(|_| self.host.has_threads()) {
-            self.lanes[lane as usize].get_or_init(|| start_lane(lane));
+            self.lanes[lane as usize].get_or_init(|| start_lane(lane, self.space().0.is_remote));
         }
     }
 
@@ -172,7 +180,8 @@ impl Drive {
             call();
             return pending;
         }
-        let queue = self.lanes[lane as usize].get_or_init(|| start_lane(lane));
+        let queue =
+            self.lanes[lane as usize].get_or_init(|| start_lane(lane, self.space().0.is_remote));
         while let Err(refused) = queue.send_timeout(call, POLL) {
             if self.is_hung() {
                 self.health.lock().calls.remove(&ticket);
@@ -188,6 +197,38 @@ impl Drive {
         if let Some((_, started)) = self.health.lock().calls.get_mut(&RUNNING.get()) {
             *started = Some(self.host.uptime());
         }
+    }
+
+    /// Hold it inside a submitted call, so that a shard's sync does not wait for the next one's bytes.
+    pub(crate) fn turn_to_write(&self) -> MutexGuard<'_, ()> {
+        loop {
+            // The holder answers for the time.
+            let turn = self.writing.try_lock_for(POLL);
+            self.note_progress();
+            if let Some(turn) = turn {
+                return turn;
+            }
+        }
+    }
+
+    /// Times a small durable write, from inside a submitted call.
+    pub(crate) fn time_put(&self, put: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
+        let started = self.host.uptime();
+        put()?;
+        let (took, quickest) = (
+            self.host.uptime() - started,
+            &mut self.health.lock().quickest_put,
+        );
+        *quickest = Some(quickest.map_or(took, |it| it.min(took)));
+        Ok(())
+    }
+
+    /// Whether even the quickest of those took as long as a head needs.
+    pub(crate) fn seems_to_spin(&self) -> bool {
+        self.health
+            .lock()
+            .quickest_put
+            .is_some_and(|it| it >= SPINNING_PUT_TIME)
     }
 
     /// Reads from inside a submitted call, leaving most of the disk's time to the foreground.
@@ -338,9 +379,9 @@ impl Drive {
 }
 
 /// The threads end when the drive, and with it the sender, is dropped.
-fn start_lane(lane: Lane) -> Sender<Call> {
+fn start_lane(lane: Lane, is_remote: bool) -> Sender<Call> {
     let (sender, receiver) = crossbeam_channel::bounded::<Call>(QUEUE_LENGTH);
-    for _ in 0..lane.threads() {
+    for _ in 0..lane.threads(is_remote) {
         let calls = receiver.clone();
         std::thread::Builder::new()
             .name(format!("lane-{lane:?}").to_lowercase())

@@ -1,8 +1,9 @@
 //! The order of writes and syncs that makes a file durable. Real directories and simulated ones
 //! both go through here, so the simulator tests this and not a copy of it.
 
-use std::collections::HashSet;
-use std::io;
+use std::any::Any;
+use std::collections::{BTreeSet, HashSet};
+use std::io::{self, ErrorKind};
 
 use parking_lot::Mutex;
 
@@ -11,21 +12,26 @@ use super::UNFINISHED;
 /// What a filesystem offers. Nothing is durable until it is synced: a file's bytes by `sync`,
 /// and its name by `sync_folder`. The top folder's name is empty.
 pub(crate) trait Files {
-    type File;
+    type File: Send + 'static;
 
     /// Returns whether it had to be made.
     fn make_folder(&self, folder: &str) -> io::Result<bool>;
     fn sync_folder(&self, folder: &str) -> io::Result<()>;
-    /// An empty file, in place of any that had the name.
-    fn create(&self, name: &str) -> io::Result<Self::File>;
-    /// An existing file, and its length.
-    fn open_to_append(&self, name: &str) -> io::Result<(Self::File, u64)>;
-    /// Adds to the file's end.
-    fn write(&self, file: &mut Self::File, bytes: &[u8]) -> io::Result<()>;
+    /// An empty file, in place of any that had the name if it `may_replace`.
+    fn create(&self, name: &str, may_replace: bool) -> io::Result<Self::File>;
+    fn open_to_change(&self, name: &str) -> io::Result<Self::File>;
+    /// Gives an empty file its bytes.
+    fn fill(&self, file: &mut Self::File, bytes: &[u8]) -> io::Result<()>;
+    fn read_at(&self, file: &Self::File, offset: u64, into: &mut [u8]) -> io::Result<()>;
+    fn write_at(&self, file: &Self::File, offset: u64, bytes: &[u8]) -> io::Result<()>;
     fn sync(&self, file: &Self::File) -> io::Result<()>;
     fn rename(&self, from: &str, to: &str) -> io::Result<()>;
     fn remove(&self, name: &str) -> io::Result<()>;
 }
+
+/// An object that was written, with its name and its file unless it is durable already. The file
+/// stays open, since an error in writing it back may not reach whoever opens it later.
+pub(crate) struct Unsynced(Option<(String, Box<dyn Any + Send>)>);
 
 #[derive(Default)]
 pub(crate) struct Durable {
@@ -40,9 +46,9 @@ impl Durable {
     pub(crate) fn put<F: Files>(&self, files: &F, name: &str, bytes: &[u8]) -> io::Result<F::File> {
         self.make_folder(files, parent_of(name))?;
         let unfinished = format!("{name}{UNFINISHED}");
-        let mut file = files.create(&unfinished)?;
+        let mut file = files.create(&unfinished, true)?;
         if let Err(error) = files
-            .write(&mut file, bytes)
+            .fill(&mut file, bytes)
             .and_then(|()| files.sync(&file))
         {
             let _ = files.remove(&unfinished);
@@ -53,6 +59,44 @@ impl Durable {
         synced
             .map(|()| file)
             .inspect_err(|_| _ = self.settled.lock().remove(parent_of(name)))
+    }
+
+    /// `replace` is called instead if the name is taken, since a record that is still durable may name it.
+    pub(crate) fn stage(
+        &self,
+        files: &impl Files,
+        name: &str,
+        bytes: &[u8],
+        replace: impl FnOnce() -> io::Result<()>,
+    ) -> io::Result<Unsynced> {
+        self.make_folder(files, parent_of(name))?;
+        let mut file = match files.create(name, false) {
+            Err(error) if error.kind() == ErrorKind::AlreadyExists => {
+                return replace().map(|()| Unsynced(None));
+            }
+            created => created?,
+        };
+        files
+            .fill(&mut file, bytes)
+            .inspect_err(|_| drop(files.remove(name)))?;
+        Ok(Unsynced(Some((name.to_owned(), Box::new(file)))))
+    }
+
+    /// A journaling filesystem commits them all for the first, and has little to do for the others.
+    pub(crate) fn sync<F: Files>(&self, files: &F, staged: Vec<Unsynced>) -> io::Result<()> {
+        let staged: Vec<(String, Box<dyn Any + Send>)> =
+            staged.into_iter().filter_map(|it| it.0).collect();
+        let folders: BTreeSet<&str> = staged.iter().map(|(name, _)| parent_of(name)).collect();
+        let mut all = staged
+            .iter()
+            .map(|(_, file)| file.downcast_ref::<F::File>().expect("this disk staged it"));
+        all.try_for_each(|file| files.sync(file))
+            .and_then(|()| {
+                folders
+                    .into_iter()
+                    .try_for_each(|folder| files.sync_folder(folder))
+            })
+            .inspect_err(|_| staged.iter().for_each(|(name, _)| drop(files.remove(name))))
     }
 
     pub(crate) fn settle(&self, files: &impl Files, name: &str) -> io::Result<()> {
@@ -72,11 +116,15 @@ impl Durable {
         offset: u64,
         bytes: &[u8],
     ) -> io::Result<()> {
-        let (mut file, length) = files.open_to_append(name)?;
-        if length != offset {
+        let (file, mut last) = (files.open_to_change(name)?, [0; 8]);
+        if files
+            .read_at(&file, offset - last.len() as u64, &mut last)
+            .is_err()
+            || last == [0; 8]
+        {
             return Err(io::Error::other(format!("{name} was changed from outside")));
         }
-        files.write(&mut file, bytes)?;
+        files.write_at(&file, offset, bytes)?;
         files.sync(&file)
     }
 

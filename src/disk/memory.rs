@@ -10,12 +10,14 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use memmap2::{Advice, MmapMut};
 use parking_lot::Mutex;
 
-use super::afford;
+use super::{afford, afford_roomy};
 
 pub(crate) const PAGE_BYTES: usize = 4096;
 /// Smaller blocks come from the heap. Larger ones are rounded up to this, so that sizes recur.
 const GRAIN_BYTES: usize = 64 << 10;
 const MAX_SPARE_BYTES: usize = 64 << 20;
+/// Where shards are large, the spares may be this many of those instead.
+const SPARE_BLOCKS: usize = 7;
 
 /// Oldest first.
 static SPARES: Mutex<VecDeque<MmapMut>> = Mutex::new(VecDeque::new());
@@ -100,7 +102,11 @@ impl Drop for Aligned {
         };
         let mut spares = SPARES.lock();
         spares.push_back(map);
-        while spares.iter().map(|spare| spare.len()).sum::<usize>() > afford(MAX_SPARE_BYTES) {
+        let most = afford(MAX_SPARE_BYTES).max(
+            afford_roomy(SPARE_BLOCKS * spares.iter().map(|it| it.len()).max().unwrap_or(0))
+                .min(4 * MAX_SPARE_BYTES),
+        );
+        while spares.iter().map(|spare| spare.len()).sum::<usize>() > most {
             spares.pop_front();
         }
     }

@@ -9,6 +9,7 @@ pub(crate) mod envelope;
 mod host;
 mod lock;
 mod memory;
+mod open_files;
 mod pace;
 mod patient;
 mod remains;
@@ -17,12 +18,13 @@ mod volume;
 
 use std::io;
 
-pub(crate) use allowance::afford;
+pub(crate) use allowance::{afford, afford_roomy};
 pub(crate) use drive::{Drive, ErrorCounts, Lane, Pending};
+pub(crate) use durable::Unsynced;
 pub(crate) use host::{Host, RealHost};
 pub(crate) use memory::{Aligned, PAGE_BYTES, release_idle_memory, tune_allocator};
 pub(crate) use pace::lower_priority;
-pub(crate) use patient::raise_descriptor_limit;
+pub(crate) use patient::{afford_descriptors, raise_descriptor_limit};
 pub(crate) use remains::Remains;
 
 /// The object that makes a directory a disk of a pool.
@@ -64,8 +66,15 @@ pub(crate) trait Disk: Send + Sync {
     /// old bytes or the new. Fails on a disk that has no label.
     fn put(&self, name: &str, bytes: &[u8]) -> io::Result<()>;
 
-    /// Durably extends an object that is exactly `offset` bytes long. A crash may leave any part
-    /// of the new bytes, and leaves the earlier ones alone.
+    /// Creates an object that nothing names yet, which spares it the rename of a `put`. Until it is
+    /// synced, a crash may leave any part of it.
+    fn stage(&self, name: &str, bytes: &[u8]) -> io::Result<Unsynced>;
+
+    /// Makes objects durable that were staged on this disk. After a failure none of them is.
+    fn sync(&self, staged: Vec<Unsynced>) -> io::Result<()>;
+
+    /// Durably writes behind the checksum that ends at `offset`, over any zeros that follow it.
+    /// A crash may leave any part of the new bytes, and leaves the earlier ones alone.
     fn append(&self, name: &str, offset: u64, bytes: &[u8]) -> io::Result<()>;
 
     /// Fills `into` from the medium, with no readahead. Returns less only at the object's end.
@@ -90,6 +99,9 @@ pub(crate) trait Disk: Send + Sync {
 
     fn space(&self) -> io::Result<Space>;
 
+    /// Closes what is kept open for reads that have not come. Call it now and then.
+    fn tidy(&self) {}
+
     /// Takes the disk for this process until it is dropped. Fails with `WouldBlock`, and a
     /// message that names the holder, if another has it; and with `ResourceBusy` if that has ended,
     /// and a write of its may still land.
@@ -99,6 +111,15 @@ pub(crate) trait Disk: Send + Sync {
 }
 
 impl dyn Disk + '_ {
+    /// Durably creates an object that nothing names yet.
+    pub(crate) fn add(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
+        match self.stage(name, bytes).and_then(|it| self.sync(vec![it])) {
+            // That may spend the ballast.
+            Err(error) if is_full(&error) && !name.starts_with(SHARDS) => self.put(name, bytes),
+            added => added,
+        }
+    }
+
     /// A whole object, refused unread if it is longer than `limit`.
     pub(crate) fn get(&self, name: &str, limit: usize) -> io::Result<Vec<u8>> {
         let size = self.size(name)?;

@@ -2,12 +2,12 @@
 //! a fault of the disk or of what is on it.
 
 use std::io;
-use std::sync::Once;
+use std::sync::{LazyLock, Once};
 use std::time::Duration;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
-use super::{Disk, Space, is_our_want};
+use super::{Disk, Space, Unsynced, is_our_want};
 
 const PAUSE: Duration = Duration::from_millis(50);
 /// Five minutes. A network filesystem may pass on its server's want, which need never end.
@@ -22,6 +22,13 @@ pub(crate) fn raise_descriptor_limit() {
             maximum: most,
         },
     );
+}
+
+/// How many of `most` files may be kept open for speed, by each disk or job. None under a low limit.
+pub(crate) fn afford_descriptors(most: usize) -> usize {
+    static LIMIT: LazyLock<u64> =
+        LazyLock::new(|| getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX));
+    (*LIMIT / 256).min(most as u64) as usize
 }
 
 pub(super) struct Patient<'a> {
@@ -55,6 +62,15 @@ impl Disk for Patient<'_> {
         self.insist(|disk| disk.put(name, bytes))
     }
 
+    fn stage(&self, name: &str, bytes: &[u8]) -> io::Result<Unsynced> {
+        self.insist(|disk| disk.stage(name, bytes))
+    }
+
+    /// Never twice, since a failed sync may pass the second time with nothing written.
+    fn sync(&self, staged: Vec<Unsynced>) -> io::Result<()> {
+        self.disk.sync(staged)
+    }
+
     /// Never twice, since a part may have been written.
     fn append(&self, name: &str, offset: u64, bytes: &[u8]) -> io::Result<()> {
         self.disk.append(name, offset, bytes)
@@ -86,6 +102,10 @@ impl Disk for Patient<'_> {
 
     fn space(&self) -> io::Result<Space> {
         self.insist(|disk| disk.space())
+    }
+
+    fn tidy(&self) {
+        self.disk.tidy();
     }
 
     fn lock(&self) -> io::Result<()> {

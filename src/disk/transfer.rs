@@ -3,9 +3,9 @@
 
 use std::fs::File;
 use std::io::{self, ErrorKind, Write};
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 
-use rustix::fs::{Advice, OFlags, fadvise, fcntl_setfl};
+use rustix::fs::{Advice, FallocateFlags, OFlags, fadvise, fallocate, fcntl_setfl};
 
 use super::PAGE_BYTES;
 
@@ -37,22 +37,55 @@ fn is_refusal(error: &io::Error) -> bool {
     )
 }
 
+/// Fills an empty file.
 pub(super) fn write(file: &mut File, mut bytes: &[u8]) -> io::Result<()> {
-    if bytes.len() >= MIN_DIRECT_WRITE_BYTES && is_aligned(bytes) && set_direct(file, true) {
-        match file.write(&bytes[..bytes.len() / PAGE_BYTES * PAGE_BYTES]) {
-            Ok(count) => bytes = &bytes[count..],
-            Err(error) if is_refusal(&error) => {}
-            Err(error) => return Err(error),
-        }
-        set_direct(file, false);
+    if bytes.len() < MIN_DIRECT_WRITE_BYTES || !is_aligned(bytes) || !set_direct(file, true) {
+        return file.write_all(bytes);
     }
-    file.write_all(bytes)
+    // So that the tail lies behind the rest. It only costs time where there is no block device.
+    if rustix::fs::major(file.metadata()?.dev()) != 0 {
+        let _ = fallocate(&*file, FallocateFlags::empty(), 0, bytes.len() as u64);
+    }
+    match file.write(&bytes[..bytes.len() / PAGE_BYTES * PAGE_BYTES]) {
+        Ok(count) => bytes = &bytes[count..],
+        Err(error) if is_refusal(&error) => {}
+        Err(error) => return Err(error),
+    }
+    set_direct(file, false);
+    file.write_all(bytes)?;
+    // It also sends the tail on its way while the head is there.
+    let _ = fadvise(&*file, 0, None, Advice::DontNeed);
+    Ok(())
 }
 
-/// Reads a newly opened file from the medium, with no readahead. Returns less only at its end.
-pub(super) fn read(file: &File, offset: u64, into: &mut [u8]) -> io::Result<usize> {
-    let is_paged = (offset as usize | into.len()).is_multiple_of(PAGE_BYTES);
-    let mut is_direct = is_paged && is_aligned(into) && set_direct(file, true);
+fn is_paged(offset: u64, into: &[u8]) -> bool {
+    (offset as usize | into.len()).is_multiple_of(PAGE_BYTES) && is_aligned(into)
+}
+
+/// Whether opening the file would be much of the cost.
+pub(super) fn is_short(offset: u64, into: &[u8]) -> bool {
+    is_paged(offset, into) && into.len() <= SHORT_READ_BYTES
+}
+
+/// A short read of a file that [`read`] has made ready for it.
+pub(super) fn read_again(file: &File, offset: u64, into: &mut [u8]) -> io::Result<usize> {
+    let mut filled = 0;
+    // A part of a page is the file's last.
+    while filled < into.len() && filled.is_multiple_of(PAGE_BYTES) {
+        match file.read_at(&mut into[filled..], offset + filled as u64) {
+            Ok(0) => break,
+            Ok(count) => filled += count,
+            Err(error) if error.kind() == ErrorKind::Interrupted => {}
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(filled)
+}
+
+/// Reads a newly opened file from the medium, with no readahead. Returns less only at its end, and
+/// whether the file is ready for [`read_again`].
+pub(super) fn read(file: &File, offset: u64, into: &mut [u8]) -> io::Result<(usize, bool)> {
+    let mut is_direct = is_paged(offset, into) && set_direct(file, true);
     // Some filesystems agree to direct I/O and then use the cache all the same. Short reads may,
     // since a scrub starts with a shard's header, which is no whole page.
     let may_be_cached = is_direct && into.len() <= SHORT_READ_BYTES;
@@ -78,7 +111,7 @@ pub(super) fn read(file: &File, offset: u64, into: &mut [u8]) -> io::Result<usiz
         }
     }
     forget();
-    Ok(filled)
+    Ok((filled, is_direct && may_be_cached))
 }
 
 #[cfg(test)]
@@ -97,7 +130,8 @@ mod tests {
             write(file.as_file_mut(), &bytes[skew..]).unwrap();
             for offset in [0, 3, PAGE_BYTES].map(|offset| offset.min(length)) {
                 let mut read_back = Aligned::stale(2 << 20);
-                let count = read(&file.reopen().unwrap(), offset as u64, &mut read_back).unwrap();
+                let (count, _) =
+                    read(&file.reopen().unwrap(), offset as u64, &mut read_back).unwrap();
                 assert!(read_back[..count] == bytes[skew + offset..]);
             }
         }

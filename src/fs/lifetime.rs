@@ -52,7 +52,7 @@ impl Lifetimes {
         let handles = held.handles.entry(ino).or_default();
         *handles += 1;
         if *handles == 1 {
-            self.reader.follow(ino, true);
+            self.reader.ahead.follow(ino, true);
         }
     }
 
@@ -64,7 +64,7 @@ impl Lifetimes {
         *handles -= 1;
         if *handles == 0 {
             held.handles.remove(&ino);
-            self.reader.follow(ino, false);
+            self.reader.ahead.follow(ino, false);
         }
         drop(held);
         self.forget(ino, 1);

@@ -118,7 +118,7 @@ impl Filesystem {
     /// Refuses further changes, and makes all that were accepted durable.
     pub(crate) fn stop(&self) -> Result<()> {
         self.content.stop();
-        self.reader.expire(std::time::Duration::MAX);
+        self.reader.ahead.expire(std::time::Duration::MAX);
         if self.store.check_begun().is_ok()
             && let Err(error) = self.lifetimes.destroy_orphans()
         {

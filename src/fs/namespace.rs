@@ -61,6 +61,12 @@ impl Filesystem {
         Ok(listed)
     }
 
+    /// Those that the caller was really told of, which it may go on to read.
+    pub(crate) fn note_listed(&self, listed: &[Listed]) {
+        let files = listed.iter().filter(|it| it.entry.kind == libc::S_IFREG);
+        self.reader.ahead.note_listed(files.map(|it| it.entry.ino));
+    }
+
     /// Makes an inode of any type. Without a name it lasts while it is open, as `O_TMPFILE` asks.
     pub(crate) fn make(
         &self,

@@ -568,11 +568,10 @@ impl Filesystem for Requests {
     ) {
         let _turn = self.crew.turn(request.pid());
         answer!(reply, self.fs.list(ino(directory), after, reply.remaining_capacity() / ENTRY_BYTES), listed => {
-            for fs::Listed { cookie, entry } in listed {
-                if reply.add(INodeNo(entry.ino.0), cookie, file_type(entry.kind), OsStr::from_bytes(&entry.name)) {
-                    break;
-                }
-            }
+            let is_full = |fs::Listed { cookie, entry }: &fs::Listed| {
+                reply.add(INodeNo(entry.ino.0), *cookie, file_type(entry.kind), OsStr::from_bytes(&entry.name))
+            };
+            self.fs.note_listed(&listed[..listed.iter().position(is_full).unwrap_or(listed.len())]);
             reply.ok();
         });
     }
@@ -587,19 +586,19 @@ impl Filesystem for Requests {
     ) {
         let _turn = self.crew.turn(request.pid());
         answer!(reply, self.fs.list(ino(directory), after, reply.remaining_capacity() / ENTRY_PLUS_BYTES), listed => {
-            for fs::Listed { cookie, entry } in listed {
+            let is_full = |fs::Listed { cookie, entry }: &fs::Listed| {
                 // An entry whose inode cannot be read is still listed, and fails when it is used.
                 let attr = match self.fs.attributes(entry.ino) {
                     Ok(seen) => file_attr(&self.served.with_cache(seen)),
                     Err(_) => unknown_attr(entry.ino, entry.kind),
                 };
-                if reply.add(attr.ino, cookie, OsStr::from_bytes(&entry.name), &self.name_ttl, &attr, GENERATION) {
-                    break;
-                }
-                if !matches!(&entry.name[..], b"." | b"..") {
+                let is_full = reply.add(attr.ino, *cookie, OsStr::from_bytes(&entry.name), &self.name_ttl, &attr, GENERATION);
+                if !is_full && !matches!(&entry.name[..], b"." | b"..") {
                     self.fs.remember(entry.ino);
                 }
-            }
+                is_full
+            };
+            self.fs.note_listed(&listed[..listed.iter().position(is_full).unwrap_or(listed.len())]);
             reply.ok();
         });
     }

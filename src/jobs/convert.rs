@@ -89,7 +89,7 @@ fn encode_anew(step: &Step, id: StripeId, traffic: &mut Traffic) -> Result<()> {
     };
     let encoded = stripes.encoded_bytes(old.bytes)?;
     let grows = encoded > old.file_bytes() * old.shards.len() as u64;
-    if encoded > afford(MAX_ENCODED_BYTES) as u64 {
+    if encoded > afford(MAX_ENCODED_BYTES) as u64 && old.bytes as usize > stripes.capacity()? {
         if grows && ledger.unpromised_bytes() < old.bytes.into() {
             return Err(Error::NoSpace("the pool is full".to_owned()));
         }

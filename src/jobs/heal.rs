@@ -1,13 +1,13 @@
 //! Makes one stripe whole: finds what is wrong with it, picks a disk for each shard that needs
-//! one, restores those, and records what it could not.
+//! one, and restores those.
 
 use parking_lot::Mutex;
 
 use super::Options;
+use super::record::Repair;
 use super::step::Step;
 use crate::code::Minimize;
 use crate::error::Result;
-use crate::meta::Stripe;
 use crate::pool::{DiskId, Role};
 use crate::space::{Claim, FreeBytes, Layout, Purpose};
 use crate::stripe::{Depth, Encoding, Findings, Pinned, StripeId, Traffic};
@@ -68,7 +68,7 @@ impl<'a> Healer<'a> {
             return Ok(());
         };
         let mut traffic = Traffic::default();
-        let mut findings = owners.stripes.examine(&stripe, self.depth, &mut traffic);
+        let findings = owners.stripes.examine(&stripe, self.depth, &mut traffic);
         self.step.tally.lock().counts.shards_found_bad += findings.faulty.len() as u64;
         self.step
             .skip(u64::from(self.counts_unchecked && findings.is_partial));
@@ -77,11 +77,17 @@ impl<'a> Healer<'a> {
         }
         let mut written = 0;
         if self.is_dry_run {
-            self.remember(&stripe, &findings, &[]);
+            self.step.remember(&stripe, &findings, &[]);
+            let unreadable = findings.damage.unreadable(&stripe, &stripe.codec);
+            self.step
+                .tally
+                .lock()
+                .lost
+                .extend((!unreadable.is_empty()).then_some((id, unreadable)));
         } else {
             let claims = self.claim(&stripe, &findings.faulty);
             let targets: Vec<DiskId> = claims.iter().map(|(_, claim)| claim.disk()).collect();
-            let restored = self.restore(&stripe, claims, &mut findings, &mut traffic);
+            let restored = self.restore(&stripe, claims, findings, &mut traffic);
             let mut writing_to = self.writing_to.lock();
             for disk in targets {
                 writing_to
@@ -90,12 +96,6 @@ impl<'a> Healer<'a> {
                     .map(|at| writing_to.swap_remove(at));
             }
             written = restored?;
-        }
-        let unreadable = findings.damage.unreadable(&stripe, &stripe.codec);
-        if self.is_dry_run && !unreadable.is_empty() {
-            self.step.tally.lock().lost.insert(id, unreadable);
-        } else if !unreadable.is_empty() && !findings.faulty.is_empty() && !stripe.is_wounded() {
-            log::error!("stripe {id} cannot be repaired; `regenfs status` lists the files");
         }
         let shards = if self.counts_writes {
             written
@@ -159,88 +159,31 @@ impl<'a> Healer<'a> {
             .collect()
     }
 
-    /// Writes the shards that have claims, and updates the record. Returns how many were written.
+    /// Writes the shards that have claims, and has the step record that. Returns how many were written.
     pub(super) fn restore(
         &self,
         stripe: &Pinned,
         claims: Vec<(usize, Claim)>,
-        findings: &mut Findings,
+        findings: Findings,
         traffic: &mut Traffic,
     ) -> Result<usize> {
-        let owners = self.step.owners;
-        let mut done = Vec::new();
+        let mut staged = Vec::new();
         if !claims.is_empty() {
-            done = owners.stripes.restore(
+            staged = self.step.owners.stripes.restore(
                 stripe,
                 claims,
                 self.minimize,
-                &mut findings.damage,
+                &findings.damage,
                 traffic,
             );
         }
-        let mut healed = Encoding::clone(stripe);
-        for &(shard, disk) in &done {
-            healed.shards[shard].disk = Some(disk);
-            healed.shards[shard].bad_blocks.clear();
-        }
-        // Of the others, only their disks may have been away.
-        for &shard in &findings.verified {
-            healed.shards[shard].bad_blocks = findings.damage.bad_blocks(shard).to_vec();
-        }
-        let record = || {
-            self.step.swap_encoding(stripe, healed.clone())?;
-            // Its suspects are about to be dropped, and until then a kill would forget the damage.
-            let is_bad = healed
-                .shards
-                .iter()
-                .any(|shard| !shard.bad_blocks.is_empty());
-            if is_bad {
-                owners.commits.commit()
-            } else {
-                Ok(())
-            }
-        };
-        if healed != **stripe {
-            record().inspect_err(|_| self.remember(stripe, findings, &[]))?;
-        }
-        self.remember(&healed, findings, &done);
-        let counts = &mut self.step.tally.lock().counts;
-        counts.shards_repaired += done.len() as u64;
-        counts.bytes_rebuilt += (done.len() * stripe.shard_bytes()) as u64;
-        Ok(done.len())
-    }
-
-    /// Leaves as suspects the faulty shards that are neither mended nor in the record.
-    fn remember(&self, recorded: &Encoding, findings: &Findings, mended: &[(usize, DiskId)]) {
-        let suspects = &self.step.owners.suspects;
-        let mut settled: Vec<usize> = mended.iter().map(|(shard, _)| *shard).collect();
-        for &shard in &findings.verified {
-            let blocks = findings.damage.bad_blocks(shard);
-            let is_recorded = !blocks.is_empty() && recorded.shards[shard].bad_blocks == blocks;
-            if findings.faulty.contains(&shard) && !is_recorded && !settled.contains(&shard) {
-                suspects.note(recorded, shard, blocks, false);
-            } else {
-                settled.push(shard);
-            }
-        }
-        suspects.clear(recorded.stripe, Some(recorded), &settled);
-    }
-}
-
-impl Step<'_> {
-    /// Changes a stripe's encoding, unless it is no longer the one that the job read.
-    pub(super) fn swap_encoding(&self, old: &Pinned, new: Encoding) -> Result<()> {
-        self.owners
-            .store
-            .write(|txn| match txn.stripe(old.stripe)? {
-                Some(stripe) if stripe.encoding.as_ref() == Some(old) => txn.put_stripe(
-                    old.stripe,
-                    Stripe {
-                        encoding: Some(new.clone()),
-                        ..stripe
-                    },
-                ),
-                _ => Ok(()),
+        let written = staged.len();
+        self.step
+            .record_soon(Repair {
+                stripe: stripe.clone(),
+                findings,
+                staged,
             })
+            .map(|()| written)
     }
 }

@@ -8,6 +8,7 @@ mod heal;
 mod members;
 mod rebalance;
 mod rebuild;
+mod record;
 mod schedule;
 mod scrub;
 mod step;

@@ -50,11 +50,11 @@ impl Job for Rebalance {
             let claims = owners
                 .ledger
                 .claim_shards(Purpose::Surplus, stripe.file_bytes(), |_| moves.clone());
-            let mut findings = Findings::of(Damage::known(&stripe, |disk| {
+            let findings = Findings::of(Damage::known(&stripe, |disk| {
                 owners.pool.drive(disk).is_some()
             }));
             let (mut traffic, wanted) = (Traffic::default(), claims.len());
-            let moved = healer.restore(&stripe, claims, &mut findings, &mut traffic)?;
+            let moved = healer.restore(&stripe, claims, findings, &mut traffic)?;
             step.skip((moved < wanted).into());
             step.advance((moved * stripe.shard_bytes()) as u64, traffic);
             Ok(())

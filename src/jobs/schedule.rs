@@ -64,7 +64,7 @@ impl Schedule {
             Standing::Resting => false,
         });
         // Something else may be filling the drives.
-        pool.measure_space_soon();
+        pool.tend_idle_drives();
 
         let state = pool.state();
         let returns = pool.returns();

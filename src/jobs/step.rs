@@ -6,8 +6,9 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
+use super::record::Repair;
 use super::{Counts, Jobs, Kind, Progress};
-use crate::disk::afford;
+use crate::disk::{afford, afford_roomy};
 use crate::error::Result;
 use crate::fs::LostRanges;
 use crate::owners::Owners;
@@ -19,10 +20,13 @@ const SLICE_TIME: Duration = Duration::from_secs(1);
 const SLICES_PER_JOB: u64 = 40;
 /// ...but not before this much, because each time costs a commit.
 const MIN_SLICE_BYTES: u64 = 8 << 20;
+/// On spinning disks a commit takes the heads away from their streams, so only time counts.
+const SPINNING_SLICE_TIME: Duration = Duration::from_secs(5);
 /// A walk lets the worker see to its upkeep at least this often.
 const LONGEST_WALK: Duration = Duration::from_secs(30);
 /// The memory that the stripes being worked on at once may take.
 const WORKING_BYTES: usize = 320 << 20;
+const WORKING_BYTES_FOR_LARGE_STRIPES: usize = 512 << 20;
 /// At most this many are, and at most this share of all stripes, which a crash would repeat.
 const MAX_AT_ONCE: usize = 12;
 const SHARE_AT_ONCE: u64 = 12;
@@ -35,7 +39,11 @@ pub(super) struct Step<'a> {
     job: Option<(Kind, u64)>,
     interrupt: &'a AtomicBool,
     most_bytes: u64,
+    slice_time: Duration,
     pub tally: Mutex<Tally>,
+    /// Those that wait to be synced and recorded.
+    pub repairs: Mutex<Vec<Repair>>,
+    pub recording: Mutex<()>,
 }
 
 /// What the step has done since its progress was last saved.
@@ -70,14 +78,23 @@ impl<'a> Step<'a> {
             started: jobs.owners.pool.uptime(),
             ..Tally::default()
         });
-        let most_bytes = (total_bytes / SLICES_PER_JOB).max(MIN_SLICE_BYTES);
+        let (most_bytes, slice_time) = match jobs.owners.pool.medium().spins {
+            true => (u64::MAX, SPINNING_SLICE_TIME),
+            false => (
+                (total_bytes / SLICES_PER_JOB).max(MIN_SLICE_BYTES),
+                SLICE_TIME,
+            ),
+        };
         Step {
             jobs,
             owners: &jobs.owners,
             job,
             interrupt,
             most_bytes,
+            slice_time,
             tally,
+            repairs: Mutex::default(),
+            recording: Mutex::default(),
         }
     }
 
@@ -103,7 +120,7 @@ impl<'a> Step<'a> {
     pub(super) fn is_over(&self) -> bool {
         let tally = self.tally.lock();
         self.interrupt.load(Ordering::Relaxed)
-            || self.now() >= tally.started + SLICE_TIME
+            || self.now() >= tally.started + self.slice_time
             || tally.done_bytes >= self.most_bytes
     }
 
@@ -192,8 +209,30 @@ impl<'a> Step<'a> {
         memory: impl Fn(&Encoding) -> Option<u64>,
         work: impl Fn(StripeId) -> Result<()> + Sync,
     ) -> Result<bool> {
+        let (walked, recorded) = (
+            self.walk_unrecorded(progress, memory, work),
+            self.record_repairs(),
+        );
+        recorded.and(walked)
+    }
+
+    fn walk_unrecorded(
+        &self,
+        progress: &mut Progress,
+        memory: impl Fn(&Encoding) -> Option<u64>,
+        work: impl Fn(StripeId) -> Result<()> + Sync,
+    ) -> Result<bool> {
         let (store, deadline) = (&self.owners.store, self.now() + LONGEST_WALK);
-        let at_once = ((store.tally().stripes / SHARE_AT_ONCE) as usize).clamp(2, MAX_AT_ONCE);
+        let least = if self.owners.pool.medium().spins {
+            MAX_AT_ONCE
+        } else {
+            2
+        };
+        let at_once = ((store.tally().stripes / SHARE_AT_ONCE) as usize).clamp(least, MAX_AT_ONCE);
+        let mut working_bytes = afford(WORKING_BYTES);
+        if store.usage().large_stripes > 0 {
+            working_bytes = working_bytes.max(afford_roomy(WORKING_BYTES_FOR_LARGE_STRIPES));
+        }
         let (finished, results) = crossbeam_channel::bounded::<(StripeId, Result<()>)>(MAX_AT_ONCE);
         // The memory that each stripe under way holds.
         let mut running: BTreeMap<StripeId, u64> = BTreeMap::new();
@@ -208,8 +247,7 @@ impl<'a> Step<'a> {
                 if let Some(needed) = stripe.encoding.as_ref().and_then(&memory) {
                     while running.len() >= at_once
                         || (!running.is_empty()
-                            && running.values().sum::<u64>() + needed
-                                > afford(WORKING_BYTES) as u64)
+                            && running.values().sum::<u64>() + needed > working_bytes as u64)
                     {
                         finish_one(&mut running)?;
                     }
@@ -234,6 +272,7 @@ impl<'a> Step<'a> {
                 while !results.is_empty() || (must_yield && !running.is_empty()) {
                     finish_one(&mut running)?;
                 }
+                self.record_repairs()?;
                 progress.position = running
                     .first_key_value()
                     .map_or(id.0 + 1, |(first, _)| first.0);

@@ -83,7 +83,7 @@ impl Jobs {
         while !step.is_over()
             && let Some(id) = self.owners.suspects.take_due()
         {
-            healer.heal(id)?;
+            healer.heal(id).and(step.record_repairs())?;
         }
         renewed.and(store.merge_runs(u64::MAX))
     }

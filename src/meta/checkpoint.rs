@@ -93,20 +93,17 @@ pub(super) fn write_each(
     Ok(())
 }
 
-pub(super) fn put_each(
+/// For a file that no state names yet.
+pub(super) fn add_each(
     ledger: &Arc<Ledger>,
     disks: &[DiskId],
     name: String,
     bytes: Vec<u8>,
 ) -> Result<()> {
-    let bytes = Arc::new(bytes);
-    write_each(
-        ledger,
-        disks,
-        Amount::file(bytes.len() as u64),
-        false,
-        move |disk| disk.put(&name, &bytes),
-    )
+    let (amount, bytes) = (Amount::file(bytes.len() as u64), Arc::new(bytes));
+    write_each(ledger, disks, amount, false, move |disk| {
+        disk.add(&name, &bytes)
+    })
 }
 
 /// Writes a new run to all of `disks`, or fails.
@@ -132,7 +129,7 @@ pub(super) fn write(
         }
         let bytes = envelope(run.id, run.parts).seal(&part);
         run.bytes += bytes.len() as u64;
-        put_each(ledger, &run.disks, part_name(run.id, run.parts), bytes)?;
+        add_each(ledger, &run.disks, part_name(run.id, run.parts), bytes)?;
         run.parts += 1;
     }
     Ok(run)
@@ -203,7 +200,10 @@ pub(super) fn copy_part(
     to: DiskId,
 ) -> Result<()> {
     let bytes = envelope(run.id, part).seal(&read_part(pool, run, part)?);
-    put_each(ledger, &[to], part_name(run.id, part), bytes)
+    let (name, amount) = (part_name(run.id, part), Amount::file(bytes.len() as u64));
+    write_each(ledger, &[to], amount, false, move |disk| {
+        disk.put(&name, &bytes)
+    })
 }
 
 #[cfg(test)]

@@ -4,8 +4,10 @@
 use super::changes::{self, Changes, Stored};
 use crate::disk::envelope::Envelope;
 use crate::pool::{Epoch, Position};
+use crate::space::JOURNAL_BYTES;
 
 pub(super) const FOLDER: &str = crate::disk::JOURNAL;
+const PADDING_BYTES: std::ops::Range<usize> = 32 << 10..512 << 10;
 const FRAME_MAGIC: &[u8; 8] = b"regenTXN";
 
 pub(super) fn name(epoch: Epoch) -> String {
@@ -18,6 +20,15 @@ pub(super) fn header(epoch: Epoch) -> Vec<u8> {
         salt: epoch.tag,
     }
     .seal(&epoch)
+}
+
+/// The zeros to write behind a frame that makes the file longer. The sync of a frame that only
+/// fills them in need not wait for the filesystem's own journal.
+pub(super) fn padding(end: usize, frame_bytes: usize) -> usize {
+    let wanted = end
+        .clamp(PADDING_BYTES.start, PADDING_BYTES.end)
+        .min(JOURNAL_BYTES - end);
+    if 4 * frame_bytes <= wanted { wanted } else { 0 }
 }
 
 fn envelope(epoch: Epoch) -> Envelope {

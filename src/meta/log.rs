@@ -28,6 +28,8 @@ struct Tail {
     position: Position,
     /// How long the journal is, while this process may append to it.
     open_bytes: Option<usize>,
+    /// How long its file is, with the zeros that were written ahead.
+    file_bytes: usize,
 }
 
 /// All records as of one moment.
@@ -96,6 +98,7 @@ impl Log {
             changes: replay.changes,
             position: replay.position,
             open_bytes: None,
+            file_bytes: 0,
         };
         (
             Log {
@@ -132,21 +135,22 @@ impl Log {
     pub(super) fn append(&self, changes: &Changes) -> Result<Position> {
         let mut tail = self.tail.lock();
         let state = self.pool.state();
-        let (frame, position) = journal::frame(state.epoch, tail.position, changes);
+        let (mut frame, position) = journal::frame(state.epoch, tail.position, changes);
         let has_room = |offset: &usize| offset + frame.len() <= JOURNAL_BYTES;
         // Taken, so that a journal is never appended to again after a failure.
         if let Some(offset) = tail.open_bytes.take().filter(has_room)
             && self.pool.has_majority()
         {
+            let end = offset + frame.len();
+            if end > tail.file_bytes {
+                frame.resize(frame.len() + journal::padding(end, frame.len()), 0);
+            }
+            let file_bytes = tail.file_bytes.max(offset + frame.len());
             let amount = Amount {
-                bytes: frame.len() as u64,
+                bytes: (file_bytes - tail.file_bytes) as u64,
                 files: 0,
             };
-            let (name, end, frame) = (
-                journal::name(state.epoch),
-                offset + frame.len(),
-                Arc::new(frame),
-            );
+            let (name, frame) = (journal::name(state.epoch), Arc::new(frame));
             let append =
                 move |disk: &dyn crate::disk::Disk| disk.append(&name, offset as u64, &frame);
             if checkpoint::write_each(&self.ledger, &state.journal, amount, true, append).is_ok() {
@@ -155,7 +159,8 @@ impl Log {
                         .iter()
                         .map(|(key, value)| (key.clone(), value.clone())),
                 );
-                (tail.position, tail.open_bytes) = (position, Some(end));
+                (tail.position, tail.open_bytes, tail.file_bytes) =
+                    (position, Some(end), file_bytes);
                 return Ok(position);
             }
         }
@@ -234,7 +239,7 @@ impl Log {
             false => Vec::new(),
             true => retry_on_others(pool, || {
                 let disks = checkpoint::spread(&self.ledger, &next, next.tolerance + 1, &[]);
-                checkpoint::put_each(&self.ledger, &disks, journal::name(epoch), header.clone())
+                checkpoint::add_each(&self.ledger, &disks, journal::name(epoch), header.clone())
                     .map(|()| disks)
             })?,
         };
@@ -244,6 +249,7 @@ impl Log {
             changes: Changes::new(),
             position,
             open_bytes,
+            file_bytes: header.len(),
         };
         self.sweep(self.runs_in_use.try_lock().as_ref());
         Ok(())

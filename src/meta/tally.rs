@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::records::Stripe;
 use crate::pool::{DiskId, Pool, State};
-use crate::space::{Layout, Usage};
+use crate::space::{FULL_SHARD_BYTES, Layout, Usage};
 
 /// Roughly what the records of inline data cost beyond the data.
 const INLINE_RECORD_BYTES: u64 = 128;
@@ -53,6 +53,10 @@ impl Tally {
             u64::from(stripe.data_bytes).saturating_sub(stripe.live_bytes),
         );
         change(&mut self.stripes, 1);
+        change(
+            &mut self.usage.large_stripes,
+            (encoding.shard_bytes() > FULL_SHARD_BYTES).into(),
+        );
         change(&mut self.wounded, encoding.is_wounded().into());
         let bad = encoding.shards.iter().flat_map(|shard| &shard.bad_blocks);
         change(

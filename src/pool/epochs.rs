@@ -1,20 +1,22 @@
 //! Moves a pool from one state to the next, so that no epoch ever names two states.
 //!
 //! A number is first reserved on a majority, then its state is written, and last the labels
-//! are told that it has settled. Nothing may rely on a state before [`Pool::publish`] returns.
+//! are told that it has settled, which also reserves the next number. Nothing may rely on a state before [`Pool::publish`] returns.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use super::Pool;
 use super::label::{BadLabel, DiskId, Epoch, Label, State};
+use super::{Medium, Pool};
 use crate::disk::{LABEL, Lane};
 use crate::error::{Error, Result, fail};
 
 pub(super) struct Progress {
     pub reserved: u32,
     pub settled: Epoch,
+    /// A number that this process has reserved on a majority, and not used.
+    pub spare: Option<u32>,
 }
 
 /// Whose majority a change needs.
@@ -59,6 +61,13 @@ impl Pool {
         if quorum == Quorum::Both {
             require_majority(&state, &self.online().into_keys().collect())?;
         }
+        // A disk that has returned may know of a higher one.
+        if let Some(number) = progress.spare.take().filter(|it| *it == progress.reserved) {
+            return Ok(Epoch {
+                number,
+                tag: fastrand::u64(..),
+            });
+        }
         let Some(number) = progress.reserved.checked_add(1) else {
             fail!("the pool has used up its epoch numbers; copy its files to a new pool")
         };
@@ -93,6 +102,11 @@ impl Pool {
             require_majority(&next, &written)
         };
         write(&progress)?;
+        let spare = progress
+            .reserved
+            .checked_add(1)
+            .filter(|_| !next.journal.is_empty());
+        progress.reserved = spare.unwrap_or(progress.reserved);
         write(&Progress {
             settled: epoch,
             ..*progress
@@ -101,10 +115,11 @@ impl Pool {
             // Some disks may now take it for settled, and must not look diverged when they return.
             Arc::make_mut(&mut self.state.write()).history.push(epoch);
         })?;
-        progress.settled = epoch;
+        (progress.settled, progress.spare) = (epoch, spare);
         self.settled.store(epoch.number, Ordering::Release);
         *self.state.write() = Arc::new(next);
         self.release_former_members(&previous);
+        self.medium.get_or_init(|| Medium::of(self));
         Ok(())
     }
 
@@ -123,7 +138,9 @@ impl Pool {
     fn write_labels(&self, state: &State, progress: &Progress) -> BTreeSet<DiskId> {
         let start = |(id, drive): (DiskId, Arc<crate::disk::Drive>)| {
             let label = self.label_for(id, state, progress).to_bytes();
-            let put = drive.submit(Lane::Metadata, move |disk, _| disk.put(LABEL, &label));
+            let put = drive.submit(Lane::Metadata, move |disk, drive| {
+                drive.time_put(|| disk.put(LABEL, &label))
+            });
             (id, drive, put)
         };
         let puts: Vec<_> = self.online().into_iter().map(start).collect();

@@ -6,6 +6,7 @@ mod election;
 mod epochs;
 mod file;
 mod label;
+mod medium;
 mod offline;
 mod paths;
 mod presence;
@@ -14,8 +15,8 @@ mod settings;
 use std::collections::{BTreeMap, HashMap};
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::{Mutex, RwLock};
@@ -29,6 +30,7 @@ use election::Finding;
 pub(crate) use epochs::Quorum;
 pub(crate) use file::PoolFile;
 pub(crate) use label::{DiskId, Epoch, Identity, Member, PoolId, Position, Role, Run, State};
+use medium::Medium;
 pub(crate) use paths::{absolute, check_outside, locate, pool_files, resolved};
 use presence::Slot;
 pub(crate) use presence::{Attendance, DiskState, Standing};
@@ -53,6 +55,7 @@ pub(crate) struct Pool {
     settled: AtomicU32,
     /// What is known of disks' errors beyond the state and the drives that are there.
     past_errors: Mutex<BTreeMap<DiskId, ErrorCounts>>,
+    medium: OnceLock<Medium>,
     offline: Mutex<offline::Offline>,
     is_superseded: AtomicBool,
     /// A disk has turned up that knows of later epochs than the state has.
@@ -173,12 +176,14 @@ impl Pool {
             epochs: Mutex::new(epochs::Progress {
                 reserved: reserved.unwrap_or(0).max(winner.reserved),
                 settled: winner.settled,
+                spare: None,
             }),
             state: RwLock::new(Arc::new(winner.state)),
             probing: Mutex::default(),
             codecs: Mutex::default(),
             settled: AtomicU32::new(winner.settled.number),
             past_errors: Mutex::default(),
+            medium: OnceLock::new(),
             offline: Mutex::new(offline),
             is_superseded: AtomicBool::new(false),
             has_met_later_state: AtomicBool::new(false),
@@ -231,6 +236,10 @@ impl Pool {
     /// How many times a disk has come back, however short its absence.
     pub(crate) fn returns(&self) -> u64 {
         self.returns.load(Ordering::Acquire)
+    }
+
+    pub(crate) fn medium(&self) -> Medium {
+        self.medium.get().copied().unwrap_or_default()
     }
 
     pub(crate) fn has_met_later_state(&self) -> bool {
@@ -327,10 +336,13 @@ impl Pool {
         }
     }
 
-    /// Has the drives that are idle measured, and does not wait. The busy ones are after each write.
-    pub(crate) fn measure_space_soon(&self) {
+    /// Has the drives that are idle tidied and measured, and does not wait. The busy ones are measured after each write.
+    pub(crate) fn tend_idle_drives(&self) {
         for drive in self.online().into_values().filter(|drive| drive.is_idle()) {
-            drive.submit(Lane::Background, |disk, drive| drive.measure(disk));
+            drive.submit(Lane::Background, |disk, drive| {
+                disk.tidy();
+                drive.measure(disk)
+            });
         }
     }
 

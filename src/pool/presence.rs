@@ -110,9 +110,10 @@ pub(crate) struct Attendance {
 }
 
 pub(super) fn lock(drive: &Arc<Drive>) -> Pending<()> {
-    drive.start_threads();
     drive.submit(Lane::Metadata, |disk, drive| {
-        disk.lock().and_then(|()| drive.measure(disk))
+        disk.lock()
+            .and_then(|()| drive.measure(disk))
+            .map(|()| drive.start_threads())
     })
 }
 

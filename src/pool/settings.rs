@@ -19,6 +19,8 @@ pub(crate) struct Settings {
     pub rebuild_after: Duration,
     /// The bytes a second that jobs may read.
     pub job_rate: Option<u64>,
+    /// `None` to find out.
+    pub spinning_disks: Option<bool>,
 }
 
 impl Default for Settings {
@@ -30,18 +32,20 @@ impl Default for Settings {
             disk_wait: Duration::from_secs(3),
             rebuild_after: DAY,
             job_rate: None,
+            spinning_disks: None,
         }
     }
 }
 
 impl Settings {
-    pub(crate) const KEYS: [&str; 6] = [
+    pub(crate) const KEYS: [&str; 7] = [
         "scan_interval",
         "scrub_interval",
         "disk_timeout",
         "disk_wait",
         "rebuild_after",
         "job_rate",
+        "spinning_disks",
     ];
 
     pub(crate) fn set(&mut self, key: &str, value: &str) -> Result<(), String> {
@@ -66,6 +70,13 @@ impl Settings {
                 let rate =
                     text::parse_size(value).map_err(|problem| format!("{key}: {problem}"))?;
                 self.job_rate = (rate > 0).then_some(rate);
+            }
+            "spinning_disks" => {
+                let choice = value
+                    .trim()
+                    .parse()
+                    .map_err(|_| format!("{key} must be true or false, not {value:?}"))?;
+                self.spinning_disks = Some(choice);
             }
             _ => {
                 let nearest = text::nearest(key, &Settings::KEYS);

@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 
 use super::medium::{Medium, Node};
 use crate::disk::durable::{Durable, Files};
-use crate::disk::{Disk, Host, LABEL, SHARDS, Space, is_full};
+use crate::disk::{Disk, Host, LABEL, SHARDS, Space, Unsynced, is_full};
 use crate::space::Amount;
 
 pub const AMPLE: Amount = Amount {
@@ -225,7 +225,10 @@ impl Files for SimulatedDisk {
         })
     }
 
-    fn create(&self, name: &str) -> io::Result<usize> {
+    fn create(&self, name: &str, may_replace: bool) -> io::Result<usize> {
+        if !may_replace && self.open_to_change(name).is_ok() {
+            return Err(ErrorKind::AlreadyExists.into());
+        }
         let is_full = self.bay(|bay| bay.free().files == 0);
         self.call(true, |medium, fault, _| {
             unless(
@@ -237,17 +240,29 @@ impl Files for SimulatedDisk {
         })
     }
 
-    fn open_to_append(&self, name: &str) -> io::Result<(usize, u64)> {
+    fn open_to_change(&self, name: &str) -> io::Result<usize> {
+        self.call(false, |medium, _, _| medium.file(name))
+    }
+
+    fn fill(&self, file: &mut usize, bytes: &[u8]) -> io::Result<()> {
+        self.write_at(file, 0, bytes)
+    }
+
+    fn read_at(&self, file: &usize, offset: u64, into: &mut [u8]) -> io::Result<()> {
         self.call(false, |medium, _, _| {
-            medium
-                .file(name)
-                .map(|file| (file, medium.bytes(file).len() as u64))
+            let bytes = medium
+                .bytes(*file)
+                .get(offset as usize..offset as usize + into.len());
+            bytes
+                .map(|it| into.copy_from_slice(it))
+                .ok_or(ErrorKind::UnexpectedEof.into())
         })
     }
 
-    fn write(&self, file: &mut usize, bytes: &[u8]) -> io::Result<()> {
-        let (mut bytes, room) = (bytes.to_vec(), self.bay(|bay| bay.free().bytes as usize));
+    fn write_at(&self, file: &usize, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        let (mut bytes, free) = (bytes.to_vec(), self.bay(|bay| bay.free().bytes as usize));
         self.call(true, |medium, fault, random| {
+            let room = free + medium.bytes(*file).len() - offset as usize;
             let fault = (bytes.len() > room).then_some(Fault::Full).or(fault);
             match fault {
                 Some(Fault::Full) => bytes.truncate(random.usize(..=bytes.len()).min(room)),
@@ -257,7 +272,7 @@ impl Files for SimulatedDisk {
                 }
                 _ => {}
             }
-            medium.write(*file, &bytes);
+            medium.write(*file, offset as usize, &bytes);
             unless(fault, Fault::Full, libc::ENOSPC)
         })
     }
@@ -306,6 +321,19 @@ impl Disk for SimulatedDisk {
         }
     }
 
+    fn stage(&self, name: &str, bytes: &[u8]) -> io::Result<Unsynced> {
+        self.size(LABEL)?;
+        let staged = self
+            .durable
+            .stage(self, name, bytes, || self.put(name, bytes))?;
+        name.starts_with(SHARDS).then(|| self.check_floor());
+        Ok(staged)
+    }
+
+    fn sync(&self, staged: Vec<Unsynced>) -> io::Result<()> {
+        self.durable.sync(self, staged)
+    }
+
     fn append(&self, name: &str, offset: u64, bytes: &[u8]) -> io::Result<()> {
         self.durable.append(self, name, offset, bytes)
     }
@@ -339,7 +367,9 @@ impl Disk for SimulatedDisk {
     }
 
     fn size(&self, name: &str) -> io::Result<u64> {
-        self.open_to_append(name).map(|(_, length)| length)
+        self.call(false, |medium, _, _| {
+            Ok(medium.bytes(medium.file(name)?).len() as u64)
+        })
     }
 
     fn list(&self, folder: &str) -> io::Result<Vec<String>> {

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
+use std::ops::Range;
 use std::sync::Arc;
 
 use fastrand::Rng;
@@ -22,8 +23,8 @@ pub enum Node {
 struct File {
     shown: Arc<Vec<u8>>,
     durable: Arc<Vec<u8>>,
-    /// Where the bytes start that the next sync writes.
-    dirty_from: usize,
+    /// The bytes that the next sync writes.
+    dirty: Range<usize>,
 }
 
 /// Changes to one folder that survive a power cut together or not at all.
@@ -98,8 +99,16 @@ impl Medium {
         self.files.len() - 1
     }
 
-    pub fn write(&mut self, file: usize, bytes: &[u8]) {
-        Arc::make_mut(&mut self.files[file].shown).extend_from_slice(bytes);
+    pub fn write(&mut self, file: usize, offset: usize, bytes: &[u8]) {
+        let (File { shown, dirty, .. }, end) = (&mut self.files[file], offset + bytes.len());
+        let shown = Arc::make_mut(shown);
+        shown.resize(shown.len().max(end), 0);
+        shown[offset..end].copy_from_slice(bytes);
+        *dirty = if Range::is_empty(dirty) {
+            offset..end
+        } else {
+            dirty.start.min(offset)..dirty.end.max(end)
+        };
     }
 
     /// As on Linux, a sync that fails leaves the bytes readable and marked clean, so that a
@@ -108,16 +117,16 @@ impl Medium {
         let File {
             shown,
             durable,
-            dirty_from,
+            dirty,
         } = &mut self.files[file];
-        if succeeds && *dirty_from == 0 {
+        let dirty = std::mem::take(dirty);
+        if succeeds && dirty.len() == shown.len() {
             *durable = shown.clone();
         } else if succeeds {
             let durable = Arc::make_mut(durable);
-            durable.resize(*dirty_from, 0);
-            durable.extend_from_slice(&shown[*dirty_from..]);
+            durable.resize(shown.len(), 0);
+            durable[dirty.clone()].copy_from_slice(&shown[dirty]);
         }
-        *dirty_from = shown.len();
     }
 
     pub fn sync_folder(&mut self, folder: &str) {
@@ -147,26 +156,26 @@ impl Medium {
         for File {
             shown,
             durable,
-            dirty_from,
+            dirty,
         } in &mut self.files
         {
             let (old, new) = (durable.len(), shown.len());
-            if *dirty_from < new {
+            if !Range::is_empty(dirty) {
                 let (length, loses_sectors) = (
                     [old, new, new, random.usize(old..=new)][random.usize(..4)],
                     random.bool(),
                 );
                 let torn = Arc::make_mut(durable);
                 torn.resize(length, 0);
-                for start in (*dirty_from..length)
+                for start in (dirty.start..length.min(dirty.end))
                     .step_by(SECTOR_BYTES)
                     .filter(|_| !loses_sectors || random.bool())
                 {
-                    let end = length.min(start + SECTOR_BYTES);
+                    let end = length.min(dirty.end).min(start + SECTOR_BYTES);
                     torn[start..end].copy_from_slice(&shown[start..end]);
                 }
             }
-            (*shown, *dirty_from) = (durable.clone(), durable.len());
+            (*shown, *dirty) = (durable.clone(), 0..0);
         }
     }
 

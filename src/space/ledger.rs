@@ -3,10 +3,13 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use super::sharing::Sharing;
-use super::{Amount, Claim, FreeBytes, Layout, Purpose, Returning};
+use super::{
+    Amount, Claim, FULL_SHARD_BYTES, FreeBytes, LARGE_SHARD_BYTES, Layout, Purpose, Returning,
+};
 use crate::code::Codec;
 use crate::disk::Space;
 use crate::error::Result;
@@ -30,6 +33,8 @@ pub(crate) struct Usage {
     pub dead_bytes: u64,
     /// Bytes that are held in records, and not yet in shards.
     pub inline_bytes: u64,
+    /// How many have large shards, and so need more room to be compacted.
+    pub large_stripes: u64,
 }
 
 /// In bytes of files, before encoding.
@@ -62,20 +67,35 @@ impl Books {
 pub(crate) struct Ledger {
     pool: Arc<Pool>,
     /// How many bytes a full stripe of a code holds.
-    stripe_capacity: fn(&Codec) -> usize,
+    stripe_capacity: fn(&Pool, &Codec) -> usize,
     books: Mutex<Books>,
+    holds_large_shards: AtomicBool,
     /// Signalled when a claim ends.
     released: Condvar,
 }
 
 impl Ledger {
-    pub(crate) fn new(pool: Arc<Pool>, stripe_capacity: fn(&Codec) -> usize) -> Ledger {
+    pub(crate) fn new(pool: Arc<Pool>, stripe_capacity: fn(&Pool, &Codec) -> usize) -> Ledger {
         Ledger {
             pool,
             stripe_capacity,
             books: Mutex::default(),
+            holds_large_shards: AtomicBool::new(false),
             released: Condvar::new(),
         }
+    }
+
+    fn margin(&self, purpose: Purpose, state: &State) -> Amount {
+        let is_large =
+            self.pool.medium().has_large_shards || self.holds_large_shards.load(Ordering::Relaxed);
+        purpose.margin(
+            state,
+            if is_large {
+                LARGE_SHARD_BYTES
+            } else {
+                FULL_SHARD_BYTES
+            },
+        )
     }
 
     /// What each online disk has free, with `more` and without `less`.
@@ -86,10 +106,11 @@ impl Ledger {
     /// A disk's inodes count as the full shards that they could be.
     fn usable(&self, state: &State, free: &Amounts, purpose: Purpose) -> FreeBytes {
         let shard_bytes = self.pool.codec(&state.code).map_or(0, |codec| {
-            ((self.stripe_capacity)(&codec) as f64 * codec.overhead() / codec.shards() as f64
+            ((self.stripe_capacity)(&self.pool, &codec) as f64 * codec.overhead()
+                / codec.shards() as f64
                 * 1.01) as u64
         });
-        let margin = purpose.margin(state);
+        let margin = self.margin(purpose, state);
         let usable = |free: Amount| free.bytes.min(free.files.saturating_mul(shard_bytes));
         free.iter()
             .map(|(disk, free)| (*disk, usable(free.less(margin))))
@@ -154,6 +175,8 @@ impl Ledger {
     }
 
     pub(crate) fn note_usage(&self, usage: Usage) {
+        self.holds_large_shards
+            .store(usage.large_stripes > 0, Ordering::Relaxed);
         self.books.lock().usage = usage;
     }
 
@@ -198,8 +221,8 @@ impl Ledger {
         let capacity = self
             .pool
             .codec(&state.code)
-            .map_or(1, |codec| (self.stripe_capacity)(&codec));
-        let wanted = Purpose::Acceptance.margin(&state).files
+            .map_or(1, |codec| (self.stripe_capacity)(&self.pool, &codec));
+        let wanted = self.margin(Purpose::Acceptance, &state).files
             + STRIPES_PER_FLUSH
             + books.owed_bytes() / capacity as u64;
         self.free(&books, &Amounts::new(), &books.claimed)
@@ -265,7 +288,7 @@ impl Ledger {
 
     /// Whether an empty disk could take so much from a job.
     pub(crate) fn would_hold(&self, space: Space, wanted: Amount) -> bool {
-        let needed = wanted.plus(Purpose::Surplus.margin(&self.pool.state()));
+        let needed = wanted.plus(self.margin(Purpose::Surplus, &self.pool.state()));
         space.free_bytes >= needed.bytes && space.free_files >= needed.files
     }
 

@@ -5,6 +5,8 @@ use crate::pool::State;
 
 /// Large, so that a repair that reads part of a shard reads long runs.
 pub(crate) const FULL_SHARD_BYTES: usize = 8 << 20;
+/// On spinning disks. A shorter skip between the runs of a repair costs as much as reading it.
+pub(crate) const LARGE_SHARD_BYTES: usize = 32 << 20;
 /// The journal is folded into the checkpoint before it outgrows this.
 pub(crate) const JOURNAL_BYTES: usize = 8 << 20;
 /// For a label and a journal beside the old ones, a folder of shards, and the parts of a new run.
@@ -32,7 +34,7 @@ pub(crate) enum Purpose {
 
 impl Purpose {
     /// Always includes room for the journal, the run it becomes, and a merged copy of the checkpoint.
-    pub(super) fn margin(self, state: &State) -> Amount {
+    pub(super) fn margin(self, state: &State, shard_bytes: usize) -> Amount {
         let runs = state.runs.iter().map(|run| Amount {
             bytes: run.bytes,
             files: run.parts.into(),
@@ -44,7 +46,7 @@ impl Purpose {
             },
             Amount::plus,
         );
-        let shard_bytes = FULL_SHARD_BYTES as u64;
+        let shard_bytes = shard_bytes as u64;
         metadata.plus(match self {
             Purpose::Promised => Amount::default(),
             Purpose::Rescue | Purpose::Loan => ROUNDING,

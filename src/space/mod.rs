@@ -12,5 +12,5 @@ mod values;
 
 pub(crate) use layout::{FreeBytes, Layout};
 pub(crate) use ledger::{Capacity, Ledger, Usage};
-pub(crate) use margins::{FULL_SHARD_BYTES, JOURNAL_BYTES, Purpose};
+pub(crate) use margins::{FULL_SHARD_BYTES, JOURNAL_BYTES, LARGE_SHARD_BYTES, Purpose};
 pub(crate) use values::{Amount, Claim, Promise, Returning};

@@ -79,12 +79,16 @@ impl Claim {
         self.disk
     }
 
+    pub(crate) fn drive(&self) -> Arc<Drive> {
+        self.drive.clone()
+    }
+
     /// Starts the write. The claim stands until the drive's free space shows what that took.
-    pub(crate) fn spend(
+    pub(crate) fn spend<T: Send + 'static>(
         self,
         lane: Lane,
-        write: impl FnOnce(&dyn Disk, &Drive) -> io::Result<()> + Send + 'static,
-    ) -> Pending<()> {
+        write: impl FnOnce(&dyn Disk, &Drive) -> io::Result<T> + Send + 'static,
+    ) -> Pending<T> {
         self.drive.clone().submit(lane, move |disk, drive| {
             let outcome = write(disk, drive);
             let _ = drive.measure(disk);

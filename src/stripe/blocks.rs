@@ -85,6 +85,13 @@ impl Loaded {
         let (start, bytes) = &self.spans[self.spans.partition_point(|it| it.0 <= span.start) - 1];
         &bytes[span.start - start..span.end - start]
     }
+
+    /// The same, to be kept.
+    pub(super) fn share(&self, span: &Range<usize>) -> Bytes {
+        self.spans[self.spans.partition_point(|it| it.0 <= span.start) - 1]
+            .1
+            .slice_ref(self.slice(span))
+    }
 }
 
 /// What came of looking at a whole shard file.

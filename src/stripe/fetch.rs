@@ -7,10 +7,12 @@ use std::ops::{AddAssign, Range};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::blocks::{Loaded, SPAN_OVERHEAD_BYTES, ShardReader, spans_of};
+use bytes::Bytes;
+
+use super::blocks::{Loaded, ShardReader, spans_of};
 use super::{Damage, Pinned, Stripes};
 use crate::code::{Cell, Minimize, Plan, Request};
-use crate::disk::{Drive, Lane, Pending};
+use crate::disk::{Aligned, Drive, Lane, Pending};
 use crate::error::{Error, Result};
 
 /// A read that takes longer than this is decoded from the other disks instead, if it can be.
@@ -42,8 +44,6 @@ pub(super) struct Attempt {
     /// For the cells that cannot be read.
     plan: Option<Arc<Plan>>,
     loads: Loads,
-    /// The most memory that the reads take.
-    pub bytes: usize,
 }
 
 pub(super) struct Fetch<'a> {
@@ -118,15 +118,61 @@ impl<'a> Fetch<'a> {
         }
         Some(Attempt {
             plan,
-            bytes: reads.len() * (columns.len() + SPAN_OVERHEAD_BYTES),
             loads: self.start_loads(reads, columns),
         })
+    }
+
+    /// Begins to get all the stripe's data, reading no byte twice, and no more than a decode does.
+    pub(super) fn begin_whole(&mut self) -> Option<Attempt> {
+        let (codec, columns) = (&self.stripe.codec, 0..self.stripe.cell_bytes as usize);
+        let mut spare: BTreeSet<usize> = (0..codec.shards()).collect();
+        codec
+            .data_cells()
+            .iter()
+            .for_each(|cell| _ = spare.remove(&cell.shard));
+        let lost: BTreeSet<usize> = self
+            .damage
+            .shards()
+            .chain(self.avoided.iter().copied())
+            .collect();
+        // The data shards are read anyway, so a plan that spares those and reads more parity loses.
+        let surplus = spare
+            .difference(&lost)
+            .take(codec.tolerance().saturating_sub(lost.len()));
+        self.avoided.extend(surplus);
+        self.begin(codec.data_cells(), &columns)
+    }
+
+    /// The bytes of each data cell, if all went as planned. Those that were read are not copied.
+    pub(super) fn complete_whole(
+        &mut self,
+        Attempt { plan, loads }: Attempt,
+    ) -> Option<Vec<Bytes>> {
+        let (loaded, cell_bytes) = (self.finish_loads(loads)?, self.stripe.cell_bytes as usize);
+        let bytes_of =
+            |cell: &Cell| loaded[&cell.shard].share(&self.stripe.span(*cell, &(0..cell_bytes)));
+        let lost: &[Cell] = plan.as_ref().map_or(&[], |plan| plan.wanted());
+        let mut decoded = Aligned::stale(lost.len() * cell_bytes);
+        if let Some(plan) = &plan {
+            let inputs: Vec<Bytes> = plan.reads().iter().map(bytes_of).collect();
+            let inputs: Vec<&[u8]> = inputs.iter().map(|it| &**it).collect();
+            plan.run(
+                &inputs,
+                &mut decoded.chunks_mut(cell_bytes).collect::<Vec<&mut [u8]>>(),
+            );
+        }
+        let decoded = Bytes::from_owner(decoded);
+        let cell = |cell: &Cell| match lost.binary_search(cell) {
+            Ok(at) => decoded.slice(at * cell_bytes..(at + 1) * cell_bytes),
+            Err(_) => bytes_of(cell),
+        };
+        Some(self.stripe.codec.data_cells().iter().map(cell).collect())
     }
 
     /// Returns whether all of `into` is filled. If not, there is more to plan around.
     pub(super) fn complete(
         &mut self,
-        Attempt { plan, loads, .. }: Attempt,
+        Attempt { plan, loads }: Attempt,
         wanted: &[Cell],
         columns: &Range<usize>,
         into: &mut [&mut [u8]],

@@ -11,10 +11,12 @@ mod fetch;
 mod garbage;
 pub(crate) mod helper;
 mod image;
+mod parity;
 mod read;
 mod readahead;
 mod repair;
 mod shape;
+mod staged;
 mod suspects;
 mod write;
 
@@ -29,9 +31,10 @@ pub(crate) use encoding::{Encoding, StripeId};
 pub(crate) use fetch::{SLOW_READ, Traffic};
 pub(crate) use garbage::{Discarded, Garbage, Pinned, ShardFile};
 use helper::Helpers;
-pub(crate) use readahead::Readahead;
+pub(crate) use readahead::{Forecast, Readahead, readahead_budget};
 pub(crate) use repair::{Depth, Findings};
-pub(crate) use shape::capacity as stripe_capacity;
+pub(crate) use shape::{LARGE_STRIPE_BYTES, capacity as stripe_capacity};
+pub(crate) use staged::Staged;
 pub(crate) use suspects::{SuspectList, Suspects};
 
 pub(crate) struct Stripes {
@@ -40,6 +43,7 @@ pub(crate) struct Stripes {
     helpers: Arc<Helpers>,
     ledger: Arc<Ledger>,
     suspects: Arc<Suspects>,
+    parity: parity::Turns,
     next_stripe: AtomicU32,
     next_encoding: AtomicU64,
 }
@@ -58,6 +62,7 @@ impl Stripes {
             helpers,
             ledger,
             suspects,
+            parity: parity::Turns::default(),
             next_stripe: AtomicU32::new(0),
             // Random, so that even copies of a pool never salt two stripes alike.
             next_encoding: AtomicU64::new(fastrand::u64(..)),
@@ -70,7 +75,7 @@ impl Stripes {
 
     /// How many bytes a full stripe holds.
     pub(crate) fn capacity(&self) -> Result<usize> {
-        Ok(shape::capacity(&*self.pool.current_codec()?))
+        Ok(shape::capacity(&self.pool, &*self.pool.current_codec()?))
     }
 
     /// Ids begin with the epoch, so a crash or a loss of records never leads to one being reused.

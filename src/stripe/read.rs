@@ -21,17 +21,6 @@ pub(crate) struct Reading {
     attempts: Vec<Option<Attempt>>,
 }
 
-impl Reading {
-    /// The memory that it takes to decode, beyond that of the result.
-    pub(super) fn decoding_bytes(&self) -> usize {
-        self.attempts
-            .iter()
-            .flatten()
-            .map(|attempt| attempt.bytes)
-            .sum()
-    }
-}
-
 /// The range as whole cells, with a part of one before and after: each as cells and columns.
 fn segments<'a>(stripe: &'a Pinned, range: &Range<usize>) -> Vec<(&'a [Cell], Range<usize>)> {
     let cell_bytes = stripe.cell_bytes as usize;

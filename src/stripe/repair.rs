@@ -3,13 +3,13 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::blocks::{ShardReader, Verdict};
+use super::blocks::{BLOCK_BYTES, ShardReader, Verdict};
 use super::fetch::Fetch;
 use super::image::{Draft, Image};
 
-use super::{Damage, Pinned, Stripes, Traffic};
+use super::{Damage, Pinned, Staged, Stripes, Traffic};
 use crate::code::{Cell, Minimize};
-use crate::disk::{Aligned, Lane, Pending};
+use crate::disk::{Aligned, Lane, Pending, Unsynced, afford};
 use crate::error::{Error, Result};
 use crate::pool::DiskId;
 use crate::space::Claim;
@@ -105,16 +105,15 @@ impl Stripes {
     }
 
     /// Writes each of the shards to the disk claimed for it, copying what is sound and decoding
-    /// the rest, jointly where that is possible. Returns the pairs that are durably in place,
-    /// and takes those out of `damage`.
+    /// the rest, jointly where that is possible. Returns those that were written.
     pub(crate) fn restore(
         &self,
         stripe: &Pinned,
         claims: Vec<(usize, Claim)>,
         minimize: Minimize,
-        damage: &mut Damage,
+        damage: &Damage,
         traffic: &mut Traffic,
-    ) -> Vec<(usize, DiskId)> {
+    ) -> Vec<Staged> {
         let state = self.pool.state();
         let targets: &[(usize, DiskId)] = &claims
             .iter()
@@ -144,27 +143,36 @@ impl Stripes {
             images = Ok(singly.flatten().collect());
         }
         let start = |(shard, disk, image): (usize, DiskId, Arc<Image>)| {
-            Some((
+            let claim = claims.remove(&shard)?;
+            let staged = Staged {
                 shard,
                 disk,
-                self.start_put(stripe, shard, claims.remove(&shard)?, &image),
+                drive: claim.drive(),
+                file: None,
+            };
+            Some((
+                staged,
+                self.start_write(stripe, shard, claim, &image, |_, file| Ok(file)),
             ))
         };
         drop(self.garbage.turn_to_delete());
-        let puts: Vec<_> = images.into_iter().flatten().filter_map(start).collect();
-        let done = puts
-            .into_iter()
-            .filter_map(|(shard, disk, put)| put.wait().ok().map(|()| (shard, disk)));
-        let done: Vec<(usize, DiskId)> = done.collect();
+        let writes: Vec<(Staged, Pending<Unsynced>)> =
+            images.into_iter().flatten().filter_map(start).collect();
+        let written = |(staged, write): (Staged, Pending<Unsynced>)| {
+            Some(Staged {
+                file: Some(write.wait().ok()?),
+                ..staged
+            })
+        };
+        let done: Vec<Staged> = writes.into_iter().filter_map(written).collect();
         *traffic += fetch.traffic;
-        for &(shard, disk) in &done {
+        for &Staged { shard, disk, .. } in &done {
             let source = stripe.shards[shard]
                 .disk
                 .filter(|_| fetch.damage.bad_blocks(shard).is_empty());
             if source.is_some_and(|source| state.domain_of(source) != state.domain_of(disk)) {
                 traffic.bytes_sent += stripe.shard_bytes() as u64;
             }
-            damage.heal(shard);
         }
         done
     }
@@ -196,7 +204,19 @@ impl Stripes {
                 .then(|| self.helpers.decode(stripe, fetch, &wanted, &mut cells))
                 .flatten();
             if helpers.is_none() {
-                fetch.cells(&wanted, 0..cell_bytes, &mut cells)?;
+                // All at once, unless a machine with more memory has written it.
+                let slices = (stripe.bytes as usize).div_ceil(afford(super::LARGE_STRIPE_BYTES));
+                let width = cell_bytes
+                    .div_ceil(slices.max(1))
+                    .next_multiple_of(BLOCK_BYTES);
+                for start in (0..cell_bytes).step_by(width) {
+                    let columns = start..cell_bytes.min(start + width);
+                    let mut parts: Vec<&mut [u8]> = cells
+                        .iter_mut()
+                        .map(|cell| &mut cell[columns.clone()])
+                        .collect();
+                    fetch.cells(&wanted, columns, &mut parts)?;
+                }
             }
             let check = |(&(shard, disk), bytes): (&(usize, DiskId), Aligned)| {
                 let mut draft = Draft::new(self.pool.id, stripe, shard);

@@ -2,12 +2,10 @@
 
 use super::blocks::BLOCK_BYTES;
 use crate::code::Codec;
-use crate::disk::afford;
-use crate::space::FULL_SHARD_BYTES;
+use crate::disk::{afford, afford_roomy};
+use crate::pool::Pool;
+use crate::space::{FULL_SHARD_BYTES, LARGE_SHARD_BYTES};
 
-/// Wide codes get smaller shards, because a whole stripe is in memory while it is encoded.
-const MAX_STRIPE_BYTES: usize = 64 << 20;
-const MAX_ENCODED_BYTES: usize = 96 << 20;
 /// What the vector kernels work on at once.
 const CELL_ALIGNMENT: usize = 64;
 
@@ -20,22 +18,42 @@ fn alignment(cell_bytes: usize) -> usize {
     }
 }
 
-/// `share` gives the part of some memory that may be used.
-fn full_cell_bytes(codec: &Codec, share: fn(usize) -> usize) -> usize {
-    let shard_bytes = FULL_SHARD_BYTES.min(share(MAX_ENCODED_BYTES) / codec.shards());
-    let most = (shard_bytes / codec.cells_per_shard())
-        .min(share(MAX_STRIPE_BYTES) / codec.data_cells().len());
-    (most - most % alignment(most)).max(CELL_ALIGNMENT)
+/// The most that a shard, a stripe, and all its shards together may take.
+#[derive(Clone, Copy)]
+struct Limits([usize; 3]);
+
+/// Wide codes get smaller shards, because a whole stripe is in memory while it is encoded.
+const USUAL: Limits = Limits([FULL_SHARD_BYTES, 64 << 20, 96 << 20]);
+const LARGE: Limits = Limits([LARGE_SHARD_BYTES, LARGE_STRIPE_BYTES, 192 << 20]);
+pub(crate) const LARGE_STRIPE_BYTES: usize = 128 << 20;
+
+impl Limits {
+    /// `share` gives the part of some memory that may be used.
+    fn cell_bytes(self, codec: &Codec, share: fn(usize) -> usize) -> usize {
+        let Limits([shard, stripe, encoded]) = self;
+        let shard_bytes = shard.min(share(encoded) / codec.shards());
+        let most =
+            (shard_bytes / codec.cells_per_shard()).min(share(stripe) / codec.data_cells().len());
+        (most - most % alignment(most)).max(CELL_ALIGNMENT)
+    }
 }
 
-/// It does not depend on the memory, so that a stripe has the same code on every machine.
+/// It depends on neither memory nor disks, so that a stripe has the same code on every machine.
 fn shortest_cell_bytes(codec: &Codec) -> usize {
-    BLOCK_BYTES.min(full_cell_bytes(codec, |all| all) / 2)
+    BLOCK_BYTES.min(USUAL.cell_bytes(codec, |all| all) / 2)
 }
 
-pub(crate) fn capacity(codec: &Codec) -> usize {
+pub(crate) fn capacity(pool: &Pool, codec: &Codec) -> usize {
     let least = shortest_cell_bytes(codec).next_multiple_of(CELL_ALIGNMENT);
-    full_cell_bytes(codec, afford).max(least) * codec.data_cells().len()
+    let large = pool
+        .medium()
+        .has_large_shards
+        .then(|| LARGE.cell_bytes(codec, afford_roomy));
+    USUAL
+        .cell_bytes(codec, afford)
+        .max(least)
+        .max(large.unwrap_or(0))
+        * codec.data_cells().len()
 }
 
 pub(super) fn cell_bytes(codec: &Codec, stripe_bytes: usize) -> usize {

@@ -1,14 +1,16 @@
 //! Encodes a stripe and writes its shards, to all their disks at once.
 
+use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use super::encode::encode;
 use super::encoding::{Encoding, EncodingId, Shard, StripeId};
 use super::image::Image;
+use super::staged::note_failure;
 use super::{Pinned, Stripes, shape};
 use crate::code::Codec;
-use crate::disk::{Lane, Pending, is_full};
+use crate::disk::{Disk, Lane, Pending, Unsynced};
 use crate::error::{Error, Result};
 use crate::pool::DiskId;
 use crate::space::{Claim, Layout, Purpose};
@@ -102,6 +104,9 @@ impl Stripes {
                 let (mut free, mut planned) = (free.clone(), before.clone());
                 free.retain(|disk, _| !tried.contains(disk));
                 Layout::new(&state, codec).place(&free, file_bytes, &[], &mut planned);
+                if written == 0 {
+                    self.parity.deal(codec, &mut planned);
+                }
                 let new = planned
                     .into_iter()
                     .enumerate()
@@ -124,7 +129,9 @@ impl Stripes {
                 (
                     shard,
                     claim.disk(),
-                    self.start_put(encoding, shard, claim, &images[shard]),
+                    self.start_write(encoding, shard, claim, &images[shard], |disk, file| {
+                        disk.sync(vec![file])
+                    }),
                 )
             };
             for (shard, disk, put) in claims.into_iter().map(start).collect::<Vec<_>>() {
@@ -134,24 +141,22 @@ impl Stripes {
         }
     }
 
-    /// The file is garbage until a record names it. A disk that fails the write, other than by
-    /// being full, is faulted.
-    pub(super) fn start_put(
+    /// Stages a shard, and calls `then` with it. The file is garbage until a record names it.
+    pub(super) fn start_write<T: Send + 'static>(
         &self,
         encoding: &Encoding,
         shard: usize,
         claim: Claim,
         image: &Arc<Image>,
-    ) -> Pending<()> {
+        then: fn(&dyn Disk, Unsynced) -> io::Result<T>,
+    ) -> Pending<T> {
         self.garbage
             .discard([encoding.file(shard, claim.disk())], encoding.file_bytes());
-        let image = image.clone();
+        let (image, spins) = (image.clone(), self.pool.medium().spins);
         claim.spend(Lane::Write, move |disk, drive| {
-            image.put(disk).inspect_err(|error| {
-                if !is_full(error) {
-                    drive.write_failed(error);
-                }
-            })
+            let _turn = spins.then(|| drive.turn_to_write());
+            let staged = image.stage(disk).and_then(|file| then(disk, file));
+            staged.inspect_err(|error| note_failure(drive, error))
         })
     }
 }
