@@ -313,10 +313,10 @@ def boot_with_a_drive_absent(guest: Guest) -> None:
 
 
 def boot_with_all_drives_late(guest: Guest) -> None:
-    guest.run("systemctl add-wants regenfs@tank.service careful")
     guest.power_off()
     guest.start(())
     guest.run("soon has_restarted 11; never systemctl is-active careful; nothing_is_hidden")
+    guest.run("systemctl add-wants regenfs@tank.service careful")
     # The pool first comes up on the one drive that has missed something.
     guest.plug(DRIVES[-1])
     guest.run("soon findmnt /mnt/tank")

@@ -69,7 +69,7 @@ impl Durable {
         bytes: &[u8],
         replace: impl FnOnce() -> io::Result<()>,
     ) -> io::Result<Unsynced> {
-        self.make_folder(files, parent_of(name))?;
+        self.make_unsynced_folder(files, parent_of(name))?;
         let mut file = match files.create(name, false) {
             Err(error) if error.kind() == ErrorKind::AlreadyExists => {
                 return replace().map(|()| Unsynced(None));
@@ -92,9 +92,10 @@ impl Durable {
             .map(|(_, file)| file.downcast_ref::<F::File>().expect("this disk staged it"));
         all.try_for_each(|file| files.sync(file))
             .and_then(|()| {
-                folders
-                    .into_iter()
-                    .try_for_each(|folder| files.sync_folder(folder))
+                folders.into_iter().try_for_each(|folder| {
+                    self.make_folder(files, folder)
+                        .and_then(|()| files.sync_folder(folder))
+                })
             })
             .inspect_err(|_| staged.iter().for_each(|(name, _)| drop(files.remove(name))))
     }
@@ -126,6 +127,17 @@ impl Durable {
         }
         files.write_at(&file, offset, bytes)?;
         files.sync(&file)
+    }
+
+    fn make_unsynced_folder(&self, files: &impl Files, folder: &str) -> io::Result<()> {
+        if !folder.is_empty() {
+            self.make_unsynced_folder(files, parent_of(folder))?;
+            let mut durable = self.folders.lock();
+            if files.make_folder(folder)? {
+                durable.remove(folder);
+            }
+        }
+        Ok(())
     }
 
     fn make_folder(&self, files: &impl Files, folder: &str) -> io::Result<()> {

@@ -72,7 +72,7 @@ pub(super) struct Cached {
     hole_reads: u64,
     /// Pages that we could not take. The kernel counts them clean, and never offers them again.
     pub refused: Refused,
-    /// A call failed after it had changed the file, and the kernel kept the pages from before.
+    /// It has changed, as by a call that failed halfway, and the kernel kept the pages from before.
     pub is_stale: bool,
 }
 

@@ -443,6 +443,10 @@ impl Filesystem for Requests {
             mode,
             whiteout: whiteout.as_ref(),
         });
+        if parent != new_parent {
+            self.served.note_moved(ino(new_parent), new_name.as_bytes());
+            self.served.note_moved(ino(parent), name.as_bytes());
+        }
         answer!(reply, self.changed(renamed), () => reply.ok());
     }
 
@@ -556,6 +560,17 @@ impl Filesystem for Requests {
     fn fsyncdir(&self, request: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
         let _turn = self.crew.turn(request.pid());
         answer!(reply, self.fs.commit(), () => reply.ok());
+    }
+
+    /// The kernel drops a listing when it changes the directory, but not when it moves it.
+    fn opendir(&self, request: &Request, directory: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        let (_turn, mut flags) = (self.crew.turn(request.pid()), FopenFlags::empty());
+        flags.set(FopenFlags::FOPEN_CACHE_DIR, !self.syncs_directories);
+        flags.set(
+            FopenFlags::FOPEN_KEEP_CACHE,
+            self.served.take_freshness(ino(directory)),
+        );
+        reply.opened(FileHandle(0), flags);
     }
 
     fn readdir(

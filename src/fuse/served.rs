@@ -53,9 +53,23 @@ impl Served {
     pub(super) fn open(&self, ino: Ino, handle: Handle) -> Result<bool> {
         self.fs.open(ino, handle.writes())?;
         self.note_handle(ino, handle, Cached::open);
-        Ok(!self
+        Ok(self.take_freshness(ino))
+    }
+
+    /// Whether what the kernel has cached is true. If not, the caller has it dropped.
+    pub(super) fn take_freshness(&self, ino: Ino) -> bool {
+        !self
             .cache
-            .edit(ino, |file| std::mem::take(&mut file.is_stale)))
+            .edit(ino, |file| std::mem::take(&mut file.is_stale))
+    }
+
+    /// If a directory has come to this name, its cached listing has the old `..`.
+    pub(super) fn note_moved(&self, parent: Ino, name: &[u8]) {
+        if let Ok(seen) = self.fs.lookup(parent, name)
+            && seen.mode & libc::S_IFMT == libc::S_IFDIR
+        {
+            self.cache.edit(seen.ino, |it| it.is_stale = true);
+        }
     }
 
     pub(super) fn release(&self, ino: Ino, handle: Handle) {

@@ -7,11 +7,11 @@ use super::Jobs;
 use crate::error::Result;
 use crate::pool::{Quorum, Role, State};
 use crate::space::Layout;
-use crate::stripe::Depth;
 
 impl Jobs {
-    /// With `gives_up_absent`, an absent disk that holds nothing stops counting as missing.
-    pub(super) fn update_members(&self, gives_up_absent: bool) -> Result<()> {
+    /// With `gives_up_absent`, an absent disk that holds nothing stops counting as missing. Returns
+    /// whether anything changed, for which the metadata was given all its copies.
+    pub(super) fn update_members(&self, gives_up_absent: bool) -> Result<bool> {
         let (store, pool) = (&self.owners.store, &self.owners.pool);
         let _membership = self.membership.lock();
         // Before the tally, so that no stripe lands after it on a disk that is let go...
@@ -45,10 +45,9 @@ impl Jobs {
             }
         }
         if next == *state {
-            return Ok(());
+            return Ok(false);
         }
-        store.check_copies(Depth::Size, true)?;
-        store.reconfigure(Quorum::Both, &|state| {
+        store.repair_copies_and_reconfigure(&|state| {
             (state.members, state.tolerance) = (next.members.clone(), next.tolerance);
         })?;
 
@@ -65,7 +64,7 @@ impl Jobs {
         {
             log::warn!("a disk that has left the pool is still in its file: {error}");
         }
-        Ok(())
+        Ok(true)
     }
 
     /// Takes back the disks that were given up and have returned.

@@ -29,11 +29,16 @@ impl Job for Rebuild {
         if progress.phase == 0 {
             step.owners.repacker.await_stripes();
             step.owners.pool.probe(|_, _| true);
-            step.check_metadata(Depth::Size, true);
+            // A replacement ends by giving it all its copies, in the epoch that drops the old disk.
+            if healer.relocates
+                || step.owners.store.spare_copies() < step.owners.pool.state().tolerance
+            {
+                step.check_metadata(Depth::Size, true);
+            }
             step.make_room_for_repairs();
             progress.total_bytes = step.total(|it| needy(it) * it.shard_bytes() as u64)?;
             progress.next_phase();
-            return Ok(false);
+            step.save(progress);
         }
         // The last pass takes all that is left, and looks at the others for shards that are gone.
         let most_spare = progress.phase as isize - 1;
@@ -64,9 +69,17 @@ impl Job for Rebuild {
         }
         if !is_last {
             progress.next_phase();
-            return Ok(false);
+            // Ending the step would cost a commit.
+            return if step.is_over() {
+                Ok(false)
+            } else {
+                self.step(step, progress)
+            };
         }
-        step.jobs.update_members(healer.relocates)?;
+        let has_checked = step.jobs.update_members(healer.relocates)?;
+        if !has_checked || step.owners.examiner.notes().has_bad_metadata {
+            step.check_metadata(Depth::Size, true);
+        }
         let state = step.owners.pool.state();
         let is_stuck =
             |member: &&crate::pool::Member| member.role == Role::Leaving && self.0 == Kind::Remove;

@@ -8,69 +8,63 @@ use super::database::Stored;
 use crate::disk::afford;
 
 const BUDGET_BYTES: usize = 12 << 20;
-const PAGE_OVERHEAD_BYTES: usize = 160;
+const PAGE_OVERHEAD_BYTES: usize = 200;
 
-struct Page {
-    /// No other page has a key from this one on, up to the page's own.
-    first: Stored,
-    records: Stored,
-    was_used: bool,
+/// The records whose keys lie from `first` to `last`.
+#[derive(Clone)]
+pub(super) struct Page {
+    pub first: Stored,
+    pub last: Stored,
+    pub records: Stored,
 }
 
 #[derive(Default)]
 pub(super) struct Cache {
-    pages: BTreeMap<Stored, Page>,
+    /// By their last key, each with whether it was used.
+    pages: BTreeMap<Stored, (Page, bool)>,
     bytes: usize,
     /// Goes round the pages, and drops those that were not used since it last passed.
     hand: Stored,
 }
 
 impl Cache {
-    /// The key and the contents of the page where a key belongs.
-    pub(super) fn page_of(&mut self, key: &[u8]) -> Option<(Stored, Stored)> {
-        let (last, page) = self
+    /// The page where a key belongs.
+    pub(super) fn page_of(&mut self, key: &[u8]) -> Option<Page> {
+        let (_, (page, was_used)) = self
             .pages
             .range_mut::<[u8], _>((Bound::Included(key), Bound::Unbounded))
             .next()?;
         (*page.first <= *key).then(|| {
-            page.was_used = true;
-            (last.clone(), page.records.clone())
+            *was_used = true;
+            page.clone()
         })
     }
 
-    /// `first` is any key that is known to belong in the page.
-    pub(super) fn insert(&mut self, first: &[u8], last: Stored, records: Stored) {
-        let known = self.remove(&last).filter(|known| **known < *first);
-        self.bytes += records.len() + PAGE_OVERHEAD_BYTES;
-        self.pages.insert(
-            last,
-            Page {
-                first: known.unwrap_or_else(|| first.into()),
-                records,
-                was_used: true,
-            },
-        );
+    pub(super) fn insert(&mut self, page: Page) {
+        self.remove(&page.last);
+        self.bytes += page.records.len() + PAGE_OVERHEAD_BYTES;
+        self.pages.insert(page.last.clone(), (page, true));
         while self.bytes > afford(BUDGET_BYTES) {
             self.advance();
         }
     }
 
-    /// Returns the first key that was known to belong in the page.
-    pub(super) fn remove(&mut self, last: &[u8]) -> Option<Stored> {
-        let page = self.pages.remove(last)?;
-        self.bytes -= page.records.len() + PAGE_OVERHEAD_BYTES;
-        Some(page.first)
+    pub(super) fn remove(&mut self, last: &[u8]) {
+        self.bytes -= self
+            .pages
+            .remove(last)
+            .map_or(0, |(page, _)| page.records.len() + PAGE_OVERHEAD_BYTES);
     }
 
     fn advance(&mut self) {
         let hand = std::mem::take(&mut self.hand);
-        if let Some((last, page)) = self
+        if let Some((last, (_, was_used))) = self
             .pages
             .range_mut((Bound::Excluded(hand), Bound::Unbounded))
             .next()
         {
             self.hand = last.clone();
-            if !std::mem::take(&mut page.was_used) {
+            if !std::mem::take(was_used) {
                 self.remove(&self.hand.clone());
             }
         }

@@ -243,7 +243,15 @@ impl Store {
         let committing = self.committing.lock();
         self.apply(&committing);
         let index = self.index();
-        let _ = index.flush();
+        let is_exact = index.flush().is_ok()
+            && !index.is_broken()
+            && self.loss().is_none()
+            && self.view.lock().unapplied.is_empty();
+        if is_exact
+            && self.pool.state().checkpoint_bytes() >= super::recovery::SLOW_TO_COMPARE_BYTES
+        {
+            index.save_seals(self.log.position());
+        }
         index.close();
     }
 }

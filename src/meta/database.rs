@@ -102,6 +102,11 @@ impl Database {
         self.call(|database| database.range(start..).next().transpose())
     }
 
+    /// The last key before `end`.
+    pub(super) fn key_before(&self, end: &[u8]) -> Result<Option<Stored>> {
+        self.call(|database| database.range(..end).keys().next_back().transpose())
+    }
+
     pub(super) fn set(&self, key: &[u8], value: Option<&[u8]>) -> Result<()> {
         let set = |database: &sled::Db| match value {
             Some(value) => database.insert(key, value),

@@ -6,16 +6,21 @@
 
 use std::cell::RefCell;
 use std::path::Path;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::Once;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use parking_lot::{Mutex, RwLock};
 
-use super::cache::Cache;
-use super::changes::{Change, Changes, Source};
+use rustc_hash::FxHashSet;
+
+use super::cache::{Cache, Page};
+use super::changes::{self, Change, Changes, Source};
 use super::database::{Database, Stored};
 use super::keys;
 use super::page::{self, Garbled, PAGE_BYTES};
+use super::seals::{SavedSeals, seal};
 use crate::error::{Errno, Error, Result};
+use crate::pool::Position;
 
 /// These sort before and behind every record's key.
 const ACKNOWLEDGED_KEY: &[u8] = &[0];
@@ -33,10 +38,14 @@ pub(super) struct Index {
     cache: Mutex<Cache>,
     /// The records that are [kept in memory](keys::is_resident).
     resident: RwLock<Changes>,
-    /// Exclusive while a page changes.
-    changing: RwLock<()>,
+    /// Held exclusively while a page changes.
+    seals: RwLock<FxHashSet<u64>>,
     /// Counts those changes.
     version: AtomicU64,
+    /// False until the index has been compared with the log, or filled from it.
+    is_sealed: AtomicBool,
+    /// For the one attempt that look-ups make to have it replaced, when it fails them.
+    pub replacing: Once,
 }
 
 /// Whether a look-up may wait for the drive. If it may not and would have to, it fails, and
@@ -65,6 +74,10 @@ impl Reach {
     }
 }
 
+fn seal_of(page: &Page) -> u64 {
+    seal(&page.first, &page.last, &page.records)
+}
+
 /// Where the page after this one starts.
 fn after(last: &[u8]) -> Option<Vec<u8>> {
     (last < LAST_PAGE_KEY).then(|| [last, &[0]].concat())
@@ -76,31 +89,87 @@ impl Index {
             database: Database::open(folder)?,
             cache: Mutex::default(),
             resident: RwLock::default(),
-            changing: RwLock::default(),
+            seals: RwLock::default(),
+            is_sealed: AtomicBool::new(false),
+            replacing: Once::new(),
             version: AtomicU64::new(0),
         })
     }
 
-    /// The key and the contents of the page where a key belongs, as sled has it. `keep` sees it
-    /// before it can change.
-    fn stored_page(
-        &self,
-        key: &[u8],
-        keep: impl FnOnce(&(Stored, Stored)),
-    ) -> Result<(Stored, Stored)> {
-        let seek = || self.database.seek(key.max(FIRST_RECORD_KEY));
-        // First without the lock, since this may wait for the drive.
-        let (version, mut found) = (self.version.load(Ordering::Acquire), seek()?);
-        let _still = self.changing.read();
-        if self.version.load(Ordering::Acquire) != version {
-            found = seek()?;
+    /// Takes the seals that a stop has saved, if the log is where it was then. Returns whether it did.
+    pub(super) fn take_saved_seals(&self, position: Position) -> bool {
+        let Some(saved) = SavedSeals::load(self.folder(), position) else {
+            return false;
+        };
+        *self.resident.write() = changes::from_stored(saved.resident).collect();
+        self.trust(saved.seals);
+        true
+    }
+
+    /// Call it only if the index holds exactly what the log does at this position.
+    pub(super) fn save_seals(&self, position: Position) {
+        let resident = self
+            .resident
+            .read()
+            .clone()
+            .into_iter()
+            .map(|(key, value)| (key.into(), value.map(Into::into)));
+        SavedSeals {
+            position,
+            seals: self.seals.read().clone(),
+            resident: resident.collect(),
         }
-        let found = found.unwrap_or_else(|| (LAST_PAGE_KEY.into(), Stored::default()));
+        .save(self.folder());
+    }
+
+    /// From now on, only pages with these seals are believed.
+    pub(super) fn trust(&self, seals: FxHashSet<u64>) {
+        *self.seals.write() = seals;
+        // It may hold pages from before the comparison.
+        *self.cache.lock() = Cache::default();
+        self.is_sealed.store(true, Ordering::Release);
+    }
+
+    /// The page where a key belongs, as sled has it. `keep` sees it before it can change.
+    /// `is_first` says that the key is known to be the first that belongs there.
+    fn stored_page(&self, key: &[u8], is_first: bool, keep: impl FnOnce(&Page)) -> Result<Page> {
+        let key = key.max(FIRST_RECORD_KEY);
+        let seek = |is_first: bool| -> Result<Page> {
+            let (last, records) = self
+                .database
+                .seek(key)?
+                .unwrap_or_else(|| (LAST_PAGE_KEY.into(), Stored::default()));
+            let first = match is_first {
+                true => key.to_vec(),
+                false => self
+                    .database
+                    .key_before(key)?
+                    .and_then(|it| after(&it))
+                    .unwrap_or_default(),
+            };
+            Ok(Page {
+                first: first.as_slice().max(FIRST_RECORD_KEY).into(),
+                last,
+                records,
+            })
+        };
+        // First without the lock, since this may wait for the drive.
+        let (version, mut found) = (self.version.load(Ordering::Acquire), seek(is_first)?);
+        let seals = self.seals.read();
+        let is_believed =
+            |page: &Page| !self.is_sealed.load(Ordering::Acquire) || seals.contains(&seal_of(page));
+        // The page before may have gone since the caller saw it.
+        if self.version.load(Ordering::Acquire) != version || !is_believed(&found) {
+            found = seek(false)?;
+            if !is_believed(&found) {
+                return Err(self.garbled());
+            }
+        }
         keep(&found);
         Ok(found)
     }
 
-    fn page_of(&self, key: &[u8], reach: &Reach, is_scan: bool) -> Result<(Stored, Stored)> {
+    fn page_of(&self, key: &[u8], reach: &Reach, is_scan: bool) -> Result<Page> {
         if let Some(found) = self.cache.lock().page_of(key) {
             return Ok(found);
         } else if !reach.may_wait {
@@ -110,13 +179,7 @@ impl Index {
             });
             return Err(Errno::AGAIN.into());
         }
-        self.stored_page(key, |(last, page)| {
-            let first = page::records(page)
-                .next()
-                .and_then(Result::ok)
-                .map_or(key, |it| it.0.min(key));
-            self.cache.lock().insert(first, last.clone(), page.clone());
-        })
+        self.stored_page(key, false, |page| self.cache.lock().insert(page.clone()))
     }
 
     /// Brings in the page that was missed, and for a scan up to `pages` in all.
@@ -124,16 +187,16 @@ impl Index {
         let mut next = Some(miss.key);
         for _ in 0..if miss.is_scan { pages } else { 1 } {
             if let Some(key) = next {
-                next = after(&self.page_of(&key, &Reach::drive(), false)?.0);
+                next = after(&self.page_of(&key, &Reach::drive(), false)?.last);
             }
         }
         Ok(())
     }
 
-    /// Condemns the index, for something in it that cannot be decoded.
+    /// Condemns the index, for something in it that is not what was written.
     pub(super) fn garbled(&self) -> Error {
         self.condemn();
-        Error::Failed("a record in the index cannot be decoded; it will be rebuilt".to_owned())
+        Error::Failed("a page of the index is damaged; the index will be rebuilt".to_owned())
     }
 
     pub(super) fn get<T>(
@@ -149,7 +212,7 @@ impl Index {
                 .get(key)
                 .and_then(|value| value.as_deref().map(decode)));
         }
-        let (_, page) = self.page_of(key, reach, false)?;
+        let page = self.page_of(key, reach, false)?.records;
         let first =
             page::records(&page).find(|record| !matches!(record, Ok((other, _)) if *other < key));
         let first = first.transpose().map_err(|Garbled| self.garbled())?;
@@ -178,31 +241,42 @@ impl Index {
 
     /// Every record in sled, but with no value if it lies in a page where no look-up would find it.
     /// That can also befall keys that change meanwhile.
-    pub(super) fn all(&self) -> Source<'_> {
-        self.pages_from(&[], true, |key| self.stored_page(key, |_| {}))
+    /// The seals of the pages that it has gone through are added to `seen`.
+    pub(super) fn all<'a>(&'a self, seen: &'a RefCell<FxHashSet<u64>>) -> Source<'a> {
+        self.pages_from(&[], true, |key| {
+            self.stored_page(key, true, |page| {
+                _ = seen.borrow_mut().insert(seal_of(page))
+            })
+        })
     }
 
     fn pages_from<'a>(
         &'a self,
         start: &[u8],
         shows_misplaced: bool,
-        page_of: impl Fn(&[u8]) -> Result<(Stored, Stored)> + 'a,
+        page_of: impl Fn(&[u8]) -> Result<Page> + 'a,
     ) -> Source<'a> {
         let mut next = Some(start.to_vec());
         let pages = std::iter::from_fn(move || {
             let start = next.take()?;
             let mut records = Vec::new();
-            let read = page_of(&start).and_then(|(last, page)| {
-                for record in page::records(&page) {
-                    let (key, value) = record.map_err(|Garbled| self.garbled())?;
-                    let belongs = (&*start..=&*last).contains(&key);
-                    if belongs || shows_misplaced {
-                        records.push(Ok((key.to_vec(), belongs.then(|| value.to_vec()))));
+            let read = page_of(&start).and_then(
+                |Page {
+                     last,
+                     records: page,
+                     ..
+                 }| {
+                    for record in page::records(&page) {
+                        let (key, value) = record.map_err(|Garbled| self.garbled())?;
+                        let belongs = (&*start..=&*last).contains(&key);
+                        if belongs || shows_misplaced {
+                            records.push(Ok((key.to_vec(), belongs.then(|| value.to_vec()))));
+                        }
                     }
-                }
-                next = after(&last);
-                Ok(())
-            });
+                    next = after(&last);
+                    Ok(())
+                },
+            );
             records.extend(read.err().map(Err));
             Some(records)
         });
@@ -221,49 +295,66 @@ impl Index {
             .map(|(key, value)| (&key[..], value.as_deref()))
             .peekable();
         while let Some(&(first, _)) = changes.peek() {
-            let (key, old) = self.page_of(first, &Reach::drive(), false)?;
-            let own = std::iter::from_fn(|| changes.next_if(|change| *change.0 <= *key));
+            let old = self.page_of(first, &Reach::drive(), false)?;
+            let own = std::iter::from_fn(|| changes.next_if(|change| *change.0 <= *old.last));
             // Collected, because the records then live only as long as the old page.
             let own: Vec<(&[u8], Option<&[u8]>)> = own.take(CHANGES_AT_ONCE).collect();
-            let records = page::merge(&old, own.into_iter()).map_err(|Garbled| self.garbled())?;
-            let first = records.first().map_or(first, |record| record.0.min(first));
-            let pages = page::pack(&records);
-            if !matches!(&pages[..], [(_, page)] if **page == *old) {
-                self.replace_page(first, &key, pages)?;
+            let records =
+                page::merge(&old.records, own.into_iter()).map_err(|Garbled| self.garbled())?;
+            let packed = page::pack(&records);
+            if !matches!(&packed[..], [(_, page)] if **page == *old.records) {
+                self.replace_page(&old, packed)?;
             }
         }
         Ok(())
     }
 
-    /// The last of the new pages takes the old one's key. `first` belongs in the first of them.
-    fn replace_page(&self, first: &[u8], key: &[u8], pages: Vec<(&[u8], Vec<u8>)>) -> Result<()> {
-        let mut pages: Vec<(Stored, Stored)> = pages
-            .into_iter()
-            .map(|(last, page)| (last.into(), page.into()))
-            .collect();
-        pages
-            .last_mut()
-            .into_iter()
-            .for_each(|(last, _)| *last = key.into());
-        let _changing = self.changing.write();
+    /// The last of the new pages takes the old one's key. With none, the next page takes its keys.
+    fn replace_page(&self, old: &Page, packed: Vec<(&[u8], Vec<u8>)>) -> Result<()> {
+        let (mut gone, mut pages, mut first) = (vec![old.clone()], Vec::new(), old.first.clone());
+        for (last, records) in packed {
+            let first = std::mem::replace(&mut first, after(last).unwrap_or_default().into());
+            pages.push(Page {
+                first,
+                last: last.into(),
+                records: records.into(),
+            });
+        }
+        let mut writes: Vec<(Stored, Option<Stored>)> = Vec::new();
+        if let Some(page) = pages.last_mut() {
+            page.last = old.last.clone();
+            writes.extend(
+                pages
+                    .iter()
+                    .map(|it| (it.last.clone(), Some(it.records.clone()))),
+            );
+        } else {
+            let next = after(&old.last)
+                .map(|key| self.page_of(&key, &Reach::drive(), false))
+                .transpose()?;
+            gone.extend(next.clone());
+            let heir = next.unwrap_or(Page {
+                records: Stored::default(),
+                ..old.clone()
+            });
+            pages.push(Page { first, ..heir });
+            writes.push((old.last.clone(), None));
+        }
+        let mut seals = self.seals.write();
         // A crash before the end leaves records twice, which the check at the next start finds.
-        let written = match pages.is_empty() {
-            true => self.database.set(key, None),
-            false => pages
-                .iter()
-                .try_for_each(|(last, page)| self.database.set(last, Some(page))),
-        };
+        let written = writes
+            .iter()
+            .try_for_each(|(key, records)| self.database.set(key, records.as_deref()));
         self.version.fetch_add(1, Ordering::Release);
         written?;
         let mut cache = self.cache.lock();
-        let mut first = cache
-            .remove(key)
-            .as_deref()
-            .map_or(first, |known| known.min(first))
-            .to_vec();
-        for (last, page) in pages {
-            let next = after(&last).unwrap_or_default();
-            cache.insert(&std::mem::replace(&mut first, next), last, page);
+        for page in gone {
+            seals.remove(&seal_of(&page));
+            cache.remove(&page.last);
+        }
+        for page in pages {
+            seals.insert(seal_of(&page));
+            cache.insert(page);
         }
         Ok(())
     }
@@ -278,7 +369,16 @@ impl Index {
 
     /// Fills an empty index with sorted records.
     pub(super) fn fill(&self, records: impl Iterator<Item = Result<Change>>) -> Result<()> {
-        let mut page = Vec::new();
+        let (mut page, mut first, mut seals) =
+            (Vec::new(), FIRST_RECORD_KEY.to_vec(), FxHashSet::default());
+        let mut store = |last: &[u8], page: &[u8]| {
+            seals.insert(seal(
+                &std::mem::replace(&mut first, after(last).unwrap_or_default()),
+                last,
+                page,
+            ));
+            self.database.set(last, Some(page))
+        };
         for record in records {
             let record = record?;
             if keys::is_resident(&record.0) {
@@ -288,11 +388,13 @@ impl Index {
             let (key, value) = record;
             page::push(&mut page, (&key, &value.unwrap_or_default()));
             if page.len() >= PAGE_BYTES {
-                self.database.set(&key, Some(&page))?;
+                store(&key, &page)?;
                 page.clear();
             }
         }
-        self.database.set(LAST_PAGE_KEY, Some(&page))
+        store(LAST_PAGE_KEY, &page)?;
+        self.trust(seals);
+        Ok(())
     }
 
     /// The last transaction known to have been acknowledged. It proves nothing about the index,
@@ -367,13 +469,19 @@ mod tests {
     fn it_holds_what_a_map_does() {
         let folder = tempfile::tempdir().unwrap();
         let (index, mut model) = (Index::open(folder.path()).unwrap(), Changes::new());
+        index.fill(std::iter::empty()).unwrap();
         let mut random = fastrand::Rng::with_seed(1);
         for round in 0..300 {
             let changes = some_changes(&mut random, round);
             index.apply(&changes).unwrap();
             model.extend(changes);
             model.retain(|_, value| value.is_some());
-            assert!(index.all().map(Result::unwrap).eq(model.clone()));
+            assert!(
+                index
+                    .all(&RefCell::default())
+                    .map(Result::unwrap)
+                    .eq(model.clone())
+            );
             if round % 7 == 0 {
                 *index.cache.lock() = Cache::default();
             }
@@ -397,7 +505,50 @@ mod tests {
         let (index, mut page) = (Index::open(folder.path()).unwrap(), Vec::new());
         page::push(&mut page, (&key(7), b"value"));
         index.database.set(&key(6), Some(&page)).unwrap();
-        assert!(index.all().map(Result::unwrap).eq([(key(7), None)]));
+        assert!(
+            index
+                .all(&RefCell::default())
+                .map(Result::unwrap)
+                .eq([(key(7), None)])
+        );
+    }
+
+    #[test]
+    fn a_page_that_is_changed_lost_or_rolled_back_gives_no_answer() {
+        for mishap in 0..3 {
+            let folder = tempfile::tempdir().unwrap();
+            let index = Index::open(folder.path()).unwrap();
+            index
+                .fill((0..1000).map(|it| Ok((key(it), Some(vec![1; 50])))))
+                .unwrap();
+            let (last, earlier) = index.database.seek(&key(500)).unwrap().unwrap();
+            index
+                .apply(&Changes::from([(key(500), Some(vec![2; 50]))]))
+                .unwrap();
+            let position = Position {
+                sequence: 7,
+                chain: 8,
+            };
+            index.save_seals(position);
+            let mut changed = index.database.get(&last).unwrap().unwrap().to_vec();
+            changed[20] ^= 1;
+            index
+                .database
+                .set(&last, [Some(&changed[..]), None, Some(&earlier)][mishap])
+                .unwrap();
+            index.flush().unwrap();
+            drop(index);
+
+            let index = Index::open(folder.path()).unwrap();
+            assert!(!index.take_saved_seals(Position {
+                chain: 9,
+                ..position
+            }));
+            assert!(index.take_saved_seals(position));
+            let get = |number| index.get(&key(number), &Reach::drive(), |it| it[0]);
+            assert_eq!((get(3).unwrap(), get(2000).unwrap()), (Some(1), None));
+            assert!(get(500).is_err() && index.is_broken());
+        }
     }
 
     #[test]

@@ -46,6 +46,15 @@ impl Snapshot<'_> {
         self.state.checkpoint_bytes()
     }
 
+    /// Whether some disk lists each part of the checkpoint. It reads none.
+    pub(super) fn has_every_part(&self) -> bool {
+        self.state.runs.iter().all(|run| {
+            run.disks
+                .iter()
+                .any(|disk| checkpoint::bad_parts(self.pool, run, *disk, false).is_empty())
+        })
+    }
+
     /// In key order, with an error in place of each part of the checkpoint that is lost.
     pub(super) fn records(&self) -> impl Iterator<Item = Result<Change>> {
         let runs = self

@@ -18,6 +18,7 @@ mod page;
 mod records;
 mod recovery;
 mod renewal;
+mod seals;
 mod tally;
 mod txn;
 mod upkeep;
@@ -242,9 +243,14 @@ impl Store {
         for misses in 0..MAX_MISSES {
             let reach = Reach::default();
             let outcome = attempt(&reach);
-            match reach.missed.take() {
-                Some(miss) => self.index().load(miss, 1 << (2 * misses).min(6))?,
-                None => return outcome,
+            let Some(miss) = reach.missed.take() else {
+                return outcome;
+            };
+            let index = self.index();
+            if let Err(error) = index.load(miss, 1 << (2 * misses).min(6))
+                && !self.replace_failed(&index)
+            {
+                return Err(error);
             }
         }
         attempt(&Reach::drive())

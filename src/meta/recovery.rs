@@ -1,11 +1,15 @@
 //! Decides whether the index can be believed, and builds a new one when it cannot.
 //!
-//! The index is compared with the log at every start. A hash taken at a clean stop would not do:
-//! sled's cache hides damage to its files, and the next open then drops keys without a word.
+//! It is compared with the log at every start, unless it is large and its [seals](super::seals) were
+//! saved. A hash of sled's files would not do: its cache hides damage to them, and the next open then
+//! drops keys without a word.
 
+use std::cell::RefCell;
 use std::fs::{self, File};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::Path;
+
+use rustc_hash::FxHashSet;
 
 use super::changes::Change;
 use super::index::Index;
@@ -20,6 +24,10 @@ use crate::text;
 const PLACES: [&str; 2] = ["index.a", "index.b"];
 /// The index of a pool that has lost metadata. The real one is kept apart, as evidence.
 const PARTIAL: &str = "index.partial";
+
+/// A smaller checkpoint is compared in a moment, which also finds parts that have rotted.
+/// The simulator's are all small, and must take the other way too.
+pub(super) const SLOW_TO_COMPARE_BYTES: u64 = if cfg!(test) { 1 } else { 4 << 20 };
 
 /// Exists while an unchecked index is opened. If that kills us, the next start builds a new one.
 const OPENING: &str = "opening";
@@ -67,7 +75,14 @@ pub(super) fn open_index(
     let is_bloated = old
         .as_ref()
         .is_some_and(|it| it.is_bloated(truth.checkpoint_bytes()));
-    let sound = old.filter(|index| loss.is_none() && !is_bloated && catch_up(index, &truth));
+    let is_vouched_for = |index: &Index| {
+        truth.checkpoint_bytes() >= SLOW_TO_COMPARE_BYTES
+            && truth.has_every_part()
+            && index.take_saved_seals(log.position())
+    };
+    let sound = old.filter(|index| {
+        loss.is_none() && !is_bloated && (is_vouched_for(index) || catch_up(index, &truth))
+    });
     let _ = fs::remove_file(folder.join(OPENING));
     if let Some(index) = sound {
         return Ok((index, None));
@@ -98,16 +113,21 @@ fn catch_up(index: &Index, truth: &Snapshot) -> bool {
     let records = truth
         .records()
         .inspect(|record| record.iter().for_each(|it| index.keep_if_resident(it)));
-    index.apply(&truth.recent).is_ok() && matches(index, records, |_| false).unwrap_or(false)
+    let seals = RefCell::default();
+    let is_sound = index.apply(&truth.recent).is_ok()
+        && matches(index, records, &seals, |_| false).unwrap_or(false);
+    index.trust(seals.into_inner());
+    is_sound
 }
 
 /// Compares the index with the log in key order, except for keys that have changed meanwhile.
 pub(super) fn matches(
     index: &Index,
     records: impl Iterator<Item = Result<Change>>,
+    seals: &RefCell<FxHashSet<u64>>,
     has_changed: impl Fn(&[u8]) -> bool,
 ) -> Result<bool> {
-    let mut held = index.all();
+    let mut held = index.all(seals);
     let mut records =
         records.filter(|record| !matches!(record, Ok((key, _)) if keys::is_resident(key)));
     let (mut expected, mut found) = (records.next().transpose()?, held.next());

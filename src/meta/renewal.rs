@@ -51,7 +51,12 @@ impl Store {
                 .as_ref()
                 .is_some_and(|it| it.contains(key))
         };
-        let is_right = self.note_loss(recovery::matches(&index, truth.records(), has_changed));
+        let is_right = self.note_loss(recovery::matches(
+            &index,
+            truth.records(),
+            &Default::default(),
+            has_changed,
+        ));
         self.view.lock().touched = None;
         drop((truth, index));
         drop(runs_in_use);
@@ -111,6 +116,23 @@ impl Store {
         drop((view, old));
         recovery::remove_others(&index);
         Ok(())
+    }
+
+    /// For a look-up that this index has failed. Returns whether another has taken its place.
+    pub(super) fn replace_failed(&self, index: &Arc<Index>) -> bool {
+        let is_current = || Arc::ptr_eq(index, &self.index());
+        if index.is_broken() && self.loss().is_none() {
+            index.replacing.call_once(|| {
+                // Whoever is replacing it already holds this.
+                drop(self.log.runs_in_use.lock());
+                if is_current() {
+                    log::warn!("the index does not match the disks; rebuilding it");
+                    self.renew_index()
+                        .unwrap_or_else(|error| log::error!("{error}"));
+                }
+            });
+        }
+        !is_current()
     }
 
     fn build_index(&self, old: &Index, truth: &Snapshot) -> Result<Arc<Index>> {

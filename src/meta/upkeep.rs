@@ -115,10 +115,31 @@ impl Store {
     /// Checks the labels, the journal and the checkpoint, and with `repair` gives each all the
     /// sound copies it should have. Returns how many faults it found.
     pub(crate) fn check_copies(&self, depth: Depth, repair: bool) -> Result<u64> {
+        self.check_copies_and(depth, repair, None)
+    }
+
+    /// The same, and then a change to the state, in one epoch.
+    pub(crate) fn repair_copies_and_reconfigure(&self, edit: &dyn Fn(&mut State)) -> Result<()> {
+        self.check_begun()?;
+        self.check_copies_and(Depth::Size, true, Some(edit))
+            .map(drop)
+    }
+
+    fn check_copies_and(
+        &self,
+        depth: Depth,
+        repair: bool,
+        more: Option<&dyn Fn(&mut State)>,
+    ) -> Result<u64> {
         let (pool, runs_in_use) = (&self.pool, self.log.runs_in_use.lock());
         let state = pool.state();
-        let (damaged_labels, is_any_behind) = pool.check_labels();
-        let mut faults = damaged_labels + u64::from(!self.log.journal_is_sound());
+        // A new epoch writes the labels and the journal anew, whatever they hold.
+        let (damaged_labels, is_any_behind) = if more.is_some() {
+            (0, false)
+        } else {
+            pool.check_labels()
+        };
+        let mut faults = damaged_labels + u64::from(more.is_none() && !self.log.journal_is_sound());
         let mut runs = state.runs.clone();
         for run in &mut runs {
             let mut holders =
@@ -154,8 +175,11 @@ impl Store {
                 run.disks = holders;
             }
         }
-        if repair && (faults > 0 || is_any_behind || runs != state.runs) {
-            let edit = |state: &mut State| state.runs[..runs.len()].clone_from_slice(&runs);
+        if repair && (faults > 0 || is_any_behind || runs != state.runs || more.is_some()) {
+            let edit = |state: &mut State| {
+                state.runs[..runs.len()].clone_from_slice(&runs);
+                more.inspect(|edit| edit(state));
+            };
             self.log.replace_runs(&edit, &runs_in_use)?;
         }
         Ok(faults)

@@ -1,7 +1,8 @@
 //! Moves a pool from one state to the next, so that no epoch ever names two states.
 //!
 //! A number is first reserved on a majority, then its state is written, and last the labels
-//! are told that it has settled, which also reserves the next number. Nothing may rely on a state before [`Pool::publish`] returns.
+//! are told that it has settled, which also reserves the next number. Nothing may rely on a
+//! state before [`Pool::publish`] returns.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;

@@ -171,7 +171,8 @@ fn mistakes_in_options_and_the_pool_file_name_the_cause() {
     pool.refuses(2, "mount POOL mnt -o noatme", "noatime");
     pool.refuses(2, "mount POOL mnt -o scan_interval=often", "30d");
     pool.refuses(1, "mount POOL nowhere", "mkdir");
-    pool.refuses(1, "mount POOL d0", "inside");
+    pool.refuses(1, "mount POOL d0", "same directory");
+    pool.refuses(1, "mount POOL d0/checkpoint", "inside");
     pool.refuses(1, "status other.toml", "regenfs import");
     pool.refuses(1, "unmount POOL", "not mounted");
     pool.refuses(1, "status ./mnt", "no pool is mounted on");
