@@ -53,6 +53,7 @@ pub(crate) struct Room {
     /// Shared by the jobs' copies that are under way, and exclusive for whoever finds no room beside them.
     loans: RwLock<()>,
     next_restore: NotBefore,
+    stripes_at_restore: AtomicU64,
     next_squeeze: NotBefore,
 }
 
@@ -76,6 +77,7 @@ impl Room {
             repacker,
             loans: RwLock::default(),
             next_restore: NotBefore::default(),
+            stripes_at_restore: AtomicU64::new(0),
             next_squeeze: NotBefore::default(),
         }
     }
@@ -101,12 +103,21 @@ impl Room {
     /// Call it before a write into room that was set aside. Each synced piece of such a file takes a
     /// short stripe or a record, which must be packed while there is still room for that.
     pub(super) fn restore_margins(&self, is_deleting: IsDeleting) {
-        if self.ledger.is_overdrawn() && self.next_restore.is_due(&self.pool) {
+        // A few more short stripes would leave no inode for the one that merges them.
+        let is_due = || self.next_restore.is_due(&self.pool) || self.has_spent_a_scarce_inode();
+        if self.ledger.is_overdrawn() && is_due() {
             let _ = self.find(0, is_deleting);
             if self.ledger.is_overdrawn() {
                 self.next_restore.put_off(&self.pool, RESTORE_RETRY);
             }
+            self.stripes_at_restore
+                .store(self.store.tally().stripes, Ordering::Relaxed);
         }
+    }
+
+    fn has_spent_a_scarce_inode(&self) -> bool {
+        self.store.tally().stripes != self.stripes_at_restore.load(Ordering::Relaxed)
+            && self.ledger.is_short_of_inodes()
     }
 
     /// Drops dead records, which small synced writes leave many of. Returns whether that freed room.

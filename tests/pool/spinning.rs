@@ -38,7 +38,7 @@ fn large_shards_are_read_repaired_and_compacted_with_or_without_the_setting() {
     drop(file);
     pool.ok("compact POOL");
     pool.remount();
-    assert!(fs::read(pool.mnt.join("large")).unwrap() == files::bytes(1, 300 * MIB)[..20 * MIB]);
+    files::verify(&pool.mnt.join("large"), 1, 20 * MIB);
     assert!(pool.stored_bytes() < 35 * MIB as u64);
     pool.ok("check POOL");
 }
