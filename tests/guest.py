@@ -323,7 +323,7 @@ def boot_with_all_drives_late(guest: Guest) -> None:
     for drive in DRIVES[:-1]:
         guest.plug(drive)
     guest.run(r"""
-        soon touch /mnt/tank/late; soon regenfs status tank; same_as_sample /mnt/tank/absent
+        soon regenfs status tank; touch /mnt/tank/late; same_as_sample /mnt/tank/absent
         soon systemctl is-active careful; nothing_is_hidden""")
 
 
@@ -345,7 +345,7 @@ def boot_from_fstab(guest: Guest) -> None:
     guest.run(r"""
         never systemctl is-active regenfs@tank; soon grep regenfs /run/careful.saw; regenfs status tank
         systemctl show -P After mnt-tank.mount | grep -w srv-d4.mount
-        never findmnt -O nosuid /mnt/tank
+        never grep -w nosuid <(findmnt -no OPTIONS /mnt/tank)
         mount -o remount,ro /mnt/tank; never touch /mnt/tank/new; mount -o remount,rw /mnt/tank
         touch /mnt/tank/new; regenfs scrub tank""")
     guest.power_off()
