@@ -34,7 +34,12 @@ pub(crate) struct Owners {
 
 impl Owners {
     /// Recovers the records, changing nothing on the pool's disks.
-    pub(crate) fn open(pool: Arc<Pool>, folder: &Path, tracks_access: bool) -> Result<Owners> {
+    pub(crate) fn open(
+        pool: Arc<Pool>,
+        folder: &Path,
+        tracks_access: bool,
+        is_daemon: bool,
+    ) -> Result<Owners> {
         let ledger = Arc::new(Ledger::new(pool.clone(), stripe_capacity));
         let garbage = Arc::new(Garbage::new(pool.clone(), ledger.clone()));
         let (helpers, suspects) = (Arc::<Helpers>::default(), Arc::<Suspects>::default());
@@ -50,6 +55,7 @@ impl Owners {
             ledger.clone(),
             garbage.clone(),
             folder,
+            is_daemon,
         )?);
         let sealer = Arc::new(Sealer::new(store.clone(), stripes.clone()));
         let content = Arc::new(Content::new(

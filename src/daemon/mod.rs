@@ -78,6 +78,7 @@ impl Service {
             pool.clone(),
             &file.state_folder(),
             mode.tracks_access,
+            mode.is_daemon,
         )?);
         let service = Service {
             jobs: Jobs::new(owners.clone(), file.clone(), mode.is_daemon)?,

@@ -17,7 +17,8 @@ use super::durable::{Durable, Files};
 use super::open_files::OpenFiles;
 use super::volume::Volume;
 use super::{
-    BALLAST, Disk, LABEL, SHARDS, Space, Unsynced, bay, is_full, is_our_want, lock, transfer,
+    BALLAST, Disk, LABEL, Naming, SHARDS, Space, Unsynced, bay, is_full, is_our_want, lock,
+    transfer,
 };
 
 const BALLAST_BYTES: u64 = 12 << 20;
@@ -219,10 +220,10 @@ impl Disk for DirectoryDisk {
         }
     }
 
-    fn stage(&self, name: &str, bytes: &[u8]) -> io::Result<Unsynced> {
+    fn stage(&self, name: &str, bytes: &[u8], naming: Naming) -> io::Result<Unsynced> {
         self.size(LABEL)?;
         self.durable
-            .stage(self, name, bytes, || self.put(name, bytes))
+            .stage(self, name, bytes, naming, || self.put(name, bytes))
     }
 
     fn sync(&self, staged: Vec<Unsynced>) -> io::Result<()> {

@@ -29,9 +29,24 @@ pub(crate) trait Files {
     fn remove(&self, name: &str) -> io::Result<()>;
 }
 
-/// An object that was written, with its name and its file unless it is durable already. The file
-/// stays open, since an error in writing it back may not reach whoever opens it later.
-pub(crate) struct Unsynced(Option<(String, Box<dyn Any + Send>)>);
+/// When a staged object gets its name.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Naming {
+    /// That spares a rename, but a crash may leave any part of it there. No record may have the name.
+    AtOnce,
+    WhenSynced,
+}
+
+/// An object that was written. It is empty if that is durable already.
+pub(crate) struct Unsynced(Option<Draft>);
+
+struct Draft {
+    name: String,
+    /// Its name for now.
+    path: String,
+    /// It stays open, since an error in writing it back may not reach whoever opens it later.
+    file: Box<dyn Any + Send>,
+}
 
 #[derive(Default)]
 pub(crate) struct Durable {
@@ -61,16 +76,28 @@ impl Durable {
             .inspect_err(|_| _ = self.settled.lock().remove(parent_of(name)))
     }
 
-    /// `replace` is called instead if the name is taken, since a record that is still durable may name it.
+    /// Puts it by `replace` instead if the name is taken, so that no batch holds two copies.
     pub(crate) fn stage(
         &self,
         files: &impl Files,
         name: &str,
         bytes: &[u8],
+        naming: Naming,
         replace: impl FnOnce() -> io::Result<()>,
     ) -> io::Result<Unsynced> {
         self.make_unsynced_folder(files, parent_of(name))?;
-        let mut file = match files.create(name, false) {
+        let path = match naming {
+            Naming::AtOnce => name.to_owned(),
+            Naming::WhenSynced => format!("{name}{UNFINISHED}"),
+        };
+        let created = match naming {
+            Naming::AtOnce => files.create(name, false),
+            Naming::WhenSynced => match files.open_to_change(name) {
+                Err(error) if error.kind() == ErrorKind::NotFound => files.create(&path, true),
+                _ => Err(ErrorKind::AlreadyExists.into()),
+            },
+        };
+        let mut file = match created {
             Err(error) if error.kind() == ErrorKind::AlreadyExists => {
                 return replace().map(|()| Unsynced(None));
             }
@@ -78,26 +105,36 @@ impl Durable {
         };
         files
             .fill(&mut file, bytes)
-            .inspect_err(|_| drop(files.remove(name)))?;
-        Ok(Unsynced(Some((name.to_owned(), Box::new(file)))))
+            .inspect_err(|_| drop(files.remove(&path)))?;
+        Ok(Unsynced(Some(Draft {
+            name: name.to_owned(),
+            path,
+            file: Box::new(file),
+        })))
     }
 
     /// A journaling filesystem commits them all for the first, and has little to do for the others.
     pub(crate) fn sync<F: Files>(&self, files: &F, staged: Vec<Unsynced>) -> io::Result<()> {
-        let staged: Vec<(String, Box<dyn Any + Send>)> =
-            staged.into_iter().filter_map(|it| it.0).collect();
-        let folders: BTreeSet<&str> = staged.iter().map(|(name, _)| parent_of(name)).collect();
-        let mut all = staged
-            .iter()
-            .map(|(_, file)| file.downcast_ref::<F::File>().expect("this disk staged it"));
-        all.try_for_each(|file| files.sync(file))
-            .and_then(|()| {
-                folders.into_iter().try_for_each(|folder| {
-                    self.make_folder(files, folder)
-                        .and_then(|()| files.sync_folder(folder))
-                })
+        let drafts: Vec<Draft> = staged.into_iter().filter_map(|it| it.0).collect();
+        let folders: BTreeSet<&str> = drafts.iter().map(|it| parent_of(&it.name)).collect();
+        let sync_all = || {
+            for draft in &drafts {
+                files.sync(draft.file.downcast_ref().expect("this disk staged it"))?;
+            }
+            for draft in drafts.iter().filter(|it| it.path != it.name) {
+                files.rename(&draft.path, &draft.name)?;
+            }
+            folders.iter().try_for_each(|folder| {
+                self.make_folder(files, folder)?;
+                files.sync_folder(folder)
             })
-            .inspect_err(|_| staged.iter().for_each(|(name, _)| drop(files.remove(name))))
+        };
+        sync_all().inspect_err(|_| {
+            self.settled
+                .lock()
+                .retain(|it| !folders.contains(it.as_str()));
+            drafts.iter().for_each(|it| drop(files.remove(&it.path)));
+        })
     }
 
     pub(crate) fn settle(&self, files: &impl Files, name: &str) -> io::Result<()> {

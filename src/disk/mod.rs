@@ -20,7 +20,7 @@ use std::io;
 
 pub(crate) use allowance::{afford, afford_roomy};
 pub(crate) use drive::{Drive, ErrorCounts, Lane, Pending};
-pub(crate) use durable::Unsynced;
+pub(crate) use durable::{Naming, Unsynced};
 pub(crate) use host::{Host, RealHost};
 pub(crate) use memory::{Aligned, PAGE_BYTES, release_idle_memory, tune_allocator};
 pub(crate) use pace::lower_priority;
@@ -66,11 +66,10 @@ pub(crate) trait Disk: Send + Sync {
     /// old bytes or the new. Fails on a disk that has no label.
     fn put(&self, name: &str, bytes: &[u8]) -> io::Result<()>;
 
-    /// Creates an object that nothing names yet, which spares it the rename of a `put`. Until it is
-    /// synced, a crash may leave any part of it.
-    fn stage(&self, name: &str, bytes: &[u8]) -> io::Result<Unsynced>;
+    /// Writes an object, and leaves it to share a later sync.
+    fn stage(&self, name: &str, bytes: &[u8], naming: Naming) -> io::Result<Unsynced>;
 
-    /// Makes objects durable that were staged on this disk. After a failure none of them is.
+    /// Makes objects durable that were staged on this disk. After a failure none counts as that.
     fn sync(&self, staged: Vec<Unsynced>) -> io::Result<()>;
 
     /// Durably writes behind the checksum that ends at `offset`, over any zeros that follow it.
@@ -113,7 +112,10 @@ pub(crate) trait Disk: Send + Sync {
 impl dyn Disk + '_ {
     /// Durably creates an object that nothing names yet.
     pub(crate) fn add(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
-        match self.stage(name, bytes).and_then(|it| self.sync(vec![it])) {
+        match self
+            .stage(name, bytes, Naming::AtOnce)
+            .and_then(|it| self.sync(vec![it]))
+        {
             // That may spend the ballast.
             Err(error) if is_full(&error) && !name.starts_with(SHARDS) => self.put(name, bytes),
             added => added,

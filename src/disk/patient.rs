@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
-use super::{Disk, Space, Unsynced, is_our_want};
+use super::{Disk, Naming, Space, Unsynced, is_our_want};
 
 const PAUSE: Duration = Duration::from_millis(50);
 /// Five minutes. A network filesystem may pass on its server's want, which need never end.
@@ -62,8 +62,8 @@ impl Disk for Patient<'_> {
         self.insist(|disk| disk.put(name, bytes))
     }
 
-    fn stage(&self, name: &str, bytes: &[u8]) -> io::Result<Unsynced> {
-        self.insist(|disk| disk.stage(name, bytes))
+    fn stage(&self, name: &str, bytes: &[u8], naming: Naming) -> io::Result<Unsynced> {
+        self.insist(|disk| disk.stage(name, bytes, naming))
     }
 
     /// Never twice, since a failed sync may pass the second time with nothing written.

@@ -23,7 +23,8 @@ impl Job for Scrub {
         if progress.phase == 0 {
             step.owners.pool.probe(|_, _| true);
             if store.loss().is_none() {
-                if depth == Depth::Contents && !matches!(store.verify_index(), Ok(true)) {
+                let compares = depth == Depth::Contents || store.index_awaits_comparison();
+                if compares && !matches!(store.verify_index(), Ok(true)) {
                     step.tally.lock().counts.metadata_faults += 1;
                 }
                 step.check_metadata(depth, !is_dry_run);

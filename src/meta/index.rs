@@ -44,6 +44,8 @@ pub(super) struct Index {
     version: AtomicU64,
     /// False until the index has been compared with the log, or filled from it.
     is_sealed: AtomicBool,
+    /// Its seals were saved ones, and the log has not been read since.
+    pub awaits_comparison: AtomicBool,
     /// For the one attempt that look-ups make to have it replaced, when it fails them.
     pub replacing: Once,
 }
@@ -91,6 +93,7 @@ impl Index {
             resident: RwLock::default(),
             seals: RwLock::default(),
             is_sealed: AtomicBool::new(false),
+            awaits_comparison: AtomicBool::new(false),
             replacing: Once::new(),
             version: AtomicU64::new(0),
         })
@@ -103,6 +106,7 @@ impl Index {
         };
         *self.resident.write() = changes::from_stored(saved.resident).collect();
         self.trust(saved.seals);
+        self.awaits_comparison.store(true, Ordering::Relaxed);
         true
     }
 

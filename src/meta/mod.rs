@@ -107,9 +107,10 @@ impl Store {
         ledger: Arc<Ledger>,
         garbage: Arc<Garbage>,
         folder: &Path,
+        may_compare_later: bool,
     ) -> Result<Store> {
         let (log, loss) = Log::recover(pool.clone(), ledger.clone());
-        let (index, loss) = recovery::open_index(folder, &log, loss)?;
+        let (index, loss) = recovery::open_index(folder, &log, loss, may_compare_later)?;
         let view = View {
             open: Changes::new(),
             committing: Arc::default(),

@@ -1,8 +1,8 @@
 //! Decides whether the index can be believed, and builds a new one when it cannot.
 //!
-//! It is compared with the log at every start, unless it is large and its [seals](super::seals) were
-//! saved. A hash of sled's files would not do: its cache hides damage to them, and the next open then
-//! drops keys without a word.
+//! It is compared with the log at every start. A mount leaves that to its first scan, if the index is
+//! large and its [seals](super::seals) were saved. A hash of sled's files would not do: its cache hides
+//! damage to them, and the next open then drops keys without a word.
 
 use std::cell::RefCell;
 use std::fs::{self, File};
@@ -37,6 +37,7 @@ pub(super) fn open_index(
     folder: &Path,
     log: &Log,
     loss: Option<String>,
+    may_compare_later: bool,
 ) -> Result<(Index, Option<String>)> {
     let unusable = || format!("cannot use the index directory {}", text::path(folder));
     fs::DirBuilder::new()
@@ -76,7 +77,8 @@ pub(super) fn open_index(
         .as_ref()
         .is_some_and(|it| it.is_bloated(truth.checkpoint_bytes()));
     let is_vouched_for = |index: &Index| {
-        truth.checkpoint_bytes() >= SLOW_TO_COMPARE_BYTES
+        may_compare_later
+            && truth.checkpoint_bytes() >= SLOW_TO_COMPARE_BYTES
             && truth.has_every_part()
             && index.take_saved_seals(log.position())
     };

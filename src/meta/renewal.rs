@@ -1,6 +1,7 @@
 //! Keeps the index true and small while the pool is open, by building a new one when it is not.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use twox_hash::XxHash3_64;
 
@@ -58,6 +59,9 @@ impl Store {
             has_changed,
         ));
         self.view.lock().touched = None;
+        index
+            .awaits_comparison
+            .fetch_and(is_right.is_err(), Ordering::Relaxed);
         drop((truth, index));
         drop(runs_in_use);
         if !is_right? {
@@ -73,6 +77,10 @@ impl Store {
             return replaced.map(|()| false);
         }
         Ok(true)
+    }
+
+    pub(crate) fn index_awaits_comparison(&self) -> bool {
+        self.index().awaits_comparison.load(Ordering::Relaxed)
     }
 
     pub(crate) fn index_is_broken(&self) -> bool {

@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 
 use super::medium::{Medium, Node};
 use crate::disk::durable::{Durable, Files};
-use crate::disk::{Disk, Host, LABEL, SHARDS, Space, Unsynced, is_full};
+use crate::disk::{Disk, Host, LABEL, Naming, SHARDS, Space, Unsynced, is_full};
 use crate::space::Amount;
 
 pub const AMPLE: Amount = Amount {
@@ -321,11 +321,11 @@ impl Disk for SimulatedDisk {
         }
     }
 
-    fn stage(&self, name: &str, bytes: &[u8]) -> io::Result<Unsynced> {
+    fn stage(&self, name: &str, bytes: &[u8], naming: Naming) -> io::Result<Unsynced> {
         self.size(LABEL)?;
         let staged = self
             .durable
-            .stage(self, name, bytes, || self.put(name, bytes))?;
+            .stage(self, name, bytes, naming, || self.put(name, bytes))?;
         name.starts_with(SHARDS).then(|| self.check_floor());
         Ok(staged)
     }

@@ -5,7 +5,7 @@ use std::io;
 use super::blocks::{self, BLOCK_BYTES, CHECKSUM_BYTES, Checksum, STORED_BYTES};
 use super::encoding::Encoding;
 use super::garbage::shard_name;
-use crate::disk::{Aligned, Disk, Unsynced};
+use crate::disk::{Aligned, Disk, Naming, Unsynced};
 use crate::pool::PoolId;
 
 /// An image that is being filled, in any order.
@@ -87,7 +87,7 @@ impl Draft {
 }
 
 impl Image {
-    pub(super) fn stage(&self, disk: &dyn Disk) -> io::Result<Unsynced> {
-        disk.stage(&self.name, &self.file)
+    pub(super) fn stage(&self, disk: &dyn Disk, naming: Naming) -> io::Result<Unsynced> {
+        disk.stage(&self.name, &self.file, naming)
     }
 }

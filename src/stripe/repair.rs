@@ -6,10 +6,9 @@ use std::sync::Arc;
 use super::blocks::{BLOCK_BYTES, ShardReader, Verdict};
 use super::fetch::Fetch;
 use super::image::{Draft, Image};
-
 use super::{Damage, Pinned, Staged, Stripes, Traffic};
 use crate::code::{Cell, Minimize};
-use crate::disk::{Aligned, Lane, Pending, Unsynced, afford};
+use crate::disk::{Aligned, Lane, Naming, Pending, Unsynced, afford};
 use crate::error::{Error, Result};
 use crate::pool::DiskId;
 use crate::space::Claim;
@@ -150,10 +149,10 @@ impl Stripes {
                 drive: claim.drive(),
                 file: None,
             };
-            Some((
-                staged,
-                self.start_write(stripe, shard, claim, &image, |_, file| Ok(file)),
-            ))
+            // The record may name it already, and a scan would take a torn file for sound.
+            let naming = Naming::WhenSynced;
+            let write = self.start_write(stripe, shard, claim, &image, naming, |_, file| Ok(file));
+            Some((staged, write))
         };
         drop(self.garbage.turn_to_delete());
         let writes: Vec<(Staged, Pending<Unsynced>)> =

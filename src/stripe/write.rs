@@ -10,7 +10,7 @@ use super::image::Image;
 use super::staged::note_failure;
 use super::{Pinned, Stripes, shape};
 use crate::code::Codec;
-use crate::disk::{Disk, Lane, Pending, Unsynced};
+use crate::disk::{Disk, Lane, Naming, Pending, Unsynced};
 use crate::error::{Error, Result};
 use crate::pool::DiskId;
 use crate::space::{Claim, Layout, Purpose};
@@ -129,9 +129,14 @@ impl Stripes {
                 (
                     shard,
                     claim.disk(),
-                    self.start_write(encoding, shard, claim, &images[shard], |disk, file| {
-                        disk.sync(vec![file])
-                    }),
+                    self.start_write(
+                        encoding,
+                        shard,
+                        claim,
+                        &images[shard],
+                        Naming::AtOnce,
+                        |disk, file| disk.sync(vec![file]),
+                    ),
                 )
             };
             for (shard, disk, put) in claims.into_iter().map(start).collect::<Vec<_>>() {
@@ -148,6 +153,7 @@ impl Stripes {
         shard: usize,
         claim: Claim,
         image: &Arc<Image>,
+        naming: Naming,
         then: fn(&dyn Disk, Unsynced) -> io::Result<T>,
     ) -> Pending<T> {
         self.garbage
@@ -155,7 +161,7 @@ impl Stripes {
         let (image, spins) = (image.clone(), self.pool.medium().spins);
         claim.spend(Lane::Write, move |disk, drive| {
             let _turn = spins.then(|| drive.turn_to_write());
-            let staged = image.stage(disk).and_then(|file| then(disk, file));
+            let staged = image.stage(disk, naming).and_then(|file| then(disk, file));
             staged.inspect_err(|error| note_failure(drive, error))
         })
     }

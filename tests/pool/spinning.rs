@@ -2,6 +2,8 @@
 
 use std::fs;
 use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
+use std::time::Instant;
 
 use crate::harness::lab::Lab;
 use crate::harness::{MIB, Pool, files, flip_byte, shell};
@@ -20,7 +22,7 @@ fn large_shards_are_read_repaired_and_compacted_with_or_without_the_setting() {
     pool.mount(SPINNING);
     files::write(&pool.mnt.join("large"), 1, 300 * MIB);
     pool.unmount();
-    let length = |shard: &std::path::PathBuf| fs::metadata(shard).unwrap().len();
+    let length = |shard: &PathBuf| fs::metadata(shard).unwrap().len();
     let longest = pool.shards(3).into_iter().max_by_key(length).unwrap();
     // The most depends on the machine's memory.
     assert!(length(&longest) > 9 * MIB as u64, "this needs 3 GiB");
@@ -41,6 +43,36 @@ fn large_shards_are_read_repaired_and_compacted_with_or_without_the_setting() {
     files::verify(&pool.mnt.join("large"), 1, 20 * MIB);
     assert!(pool.stored_bytes() < 35 * MIB as u64);
     pool.ok("check POOL");
+}
+
+#[test]
+fn a_kill_during_a_repair_leaves_no_torn_shard_that_passes_for_sound() {
+    let mut pool = Pool::mounted(6, "");
+    files::write(&pool.mnt.join("file"), 1, 96 * MIB);
+    let shards = pool.shards(0);
+    let sound: Vec<Vec<u8>> = shards.iter().map(|it| fs::read(it).unwrap()).collect();
+    for _ in 0..5 {
+        shards.iter().for_each(|it| fs::remove_file(it).unwrap());
+        let mut scan = pool
+            .command("scrub POOL --quick --no-wait")
+            .spawn()
+            .unwrap();
+        let is_begun = |shard: &PathBuf| fs::metadata(shard).is_ok_and(|it| it.len() > 0);
+        let started = Instant::now();
+        while !pool.files_on(0, "shards").iter().any(is_begun) {
+            assert!(started.elapsed().as_secs() < 60);
+        }
+        pool.kill();
+        scan.wait().unwrap();
+        pool.mount("");
+        pool.ok("rebuild POOL");
+        assert!(
+            shards
+                .iter()
+                .map(|it| fs::read(it).unwrap())
+                .eq(sound.clone())
+        );
+    }
 }
 
 #[test]
