@@ -23,9 +23,14 @@ impl Job for Scrub {
         if progress.phase == 0 {
             step.owners.pool.probe(|_, _| true);
             if store.loss().is_none() {
-                let compares = depth == Depth::Contents || store.index_awaits_comparison();
-                if compares && !matches!(store.verify_index(), Ok(true)) {
-                    step.tally.lock().counts.metadata_faults += 1;
+                if depth == Depth::Contents || store.index_awaits_comparison() {
+                    // An unmount soon after the mount does not wait for it.
+                    let must_yield = || is_quick && step.is_interrupted();
+                    match store.verify_index_unless(&must_yield) {
+                        Ok(true) => {}
+                        Err(_) if must_yield() => return Ok(false),
+                        _ => step.tally.lock().counts.metadata_faults += 1,
+                    }
                 }
                 step.check_metadata(depth, !is_dry_run);
             }

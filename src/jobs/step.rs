@@ -119,9 +119,13 @@ impl<'a> Step<'a> {
     /// Whether it is time to save.
     pub(super) fn is_over(&self) -> bool {
         let tally = self.tally.lock();
-        self.interrupt.load(Ordering::Relaxed)
+        self.is_interrupted()
             || self.now() >= tally.started + self.slice_time
             || tally.done_bytes >= self.most_bytes
+    }
+
+    pub(super) fn is_interrupted(&self) -> bool {
+        self.interrupt.load(Ordering::Relaxed)
     }
 
     /// Counts work that was done, and rests for as long as the rate limit asks.

@@ -8,7 +8,7 @@ use twox_hash::XxHash3_64;
 use super::index::Index;
 use super::log::Snapshot;
 use super::{Store, recovery};
-use crate::error::Result;
+use crate::error::{Errno, Result};
 
 /// A set of keys in fixed memory, which may claim a few that were never added.
 pub(super) struct KeyFilter(Vec<u64>);
@@ -36,6 +36,11 @@ impl Store {
     /// Compares the index with the log, while commits go on, and rebuilds it on any difference.
     /// Returns whether it was right.
     pub(crate) fn verify_index(&self) -> Result<bool> {
+        self.verify_index_unless(&|| false)
+    }
+
+    /// The same, but it fails with EINTR soon after it `must_yield`.
+    pub(crate) fn verify_index_unless(&self, must_yield: &dyn Fn() -> bool) -> Result<bool> {
         if self.index_is_broken() {
             return self.renew_index().map(|()| false);
         }
@@ -52,9 +57,13 @@ impl Store {
                 .as_ref()
                 .is_some_and(|it| it.contains(key))
         };
+        let records = truth.records().map(|record| match must_yield() {
+            true => Err(Errno::INTR.into()),
+            false => record,
+        });
         let is_right = self.note_loss(recovery::matches(
             &index,
-            truth.records(),
+            records,
             &Default::default(),
             has_changed,
         ));
