@@ -5,7 +5,7 @@ use std::os::unix::fs::symlink;
 use std::path::PathBuf;
 
 use crate::harness::lab::Lab;
-use crate::harness::{MIB, Pool, files, flip_byte, shell};
+use crate::harness::{MIB, Pool, files, flip_byte, shell, wait_until};
 
 const LINKS: usize = 3000;
 
@@ -71,7 +71,7 @@ fn rot_in_every_copy_of_the_checkpoint_is_found_without_a_scrub() {
     // Its exit code depends on how soon that is.
     pool.command("mount POOL mnt").output().unwrap();
     pool.pid = pool.status()["pid"].as_i64().map(|pid| pid as i32);
-    pool.wait_for_health("damaged");
+    wait_until("it is found", || pool.status()["health"] == "damaged");
     pool.assert_read_only();
 }
 
