@@ -179,6 +179,12 @@ impl Medium {
         }
     }
 
+    pub fn lose_shards(&mut self) {
+        for names in [&mut self.shown, &mut self.durable] {
+            names.retain(|name, node| *node == Node::Folder || !name.starts_with(SHARDS));
+        }
+    }
+
     /// Flips one byte in every shard.
     pub fn rot_shards(&mut self, random: &mut Rng) {
         let shards = self.shown.keys().filter(|name| name.starts_with(SHARDS));

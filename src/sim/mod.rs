@@ -150,22 +150,27 @@ fn a_failed_sync_is_never_retried_and_called_success() {
         (0..3).for_each(|_| world.tick(Duration::from_secs(3600)));
         world.halt(true);
         world.boot();
-        let service = world.service();
-        let ticket = service
-            .jobs
-            .start(Kind::DryRun, Default::default())
-            .unwrap();
-        while world.work() {}
-        assert_eq!(
-            ticket
-                .lock()
-                .clone()
-                .unwrap()
-                .unwrap()
-                .counts
-                .shards_found_bad,
-            0
-        );
+        assert_eq!(world.dry_run().shards_found_bad, 0);
+    });
+}
+
+/// A rebuild reads no shard that has its size, so it would pass a torn one by.
+#[test]
+fn power_fails_during_a_repair_and_a_rebuild_alone_heals() {
+    for_seeds("during_a_repair", 0..120, |seed| {
+        let mut world = settled(seed % 3);
+        world.random.seed(seed);
+        let victim = world.victim();
+        world.bay(&victim, |bay| bay.medium.lose_shards());
+        world.order(Work::Job(Kind::Rebuild));
+        world.die_in(Some(seed as u32));
+        while !world.is_dead() && world.service().jobs.take_step() {}
+        world.halt(true);
+        world.boot();
+        world.service().jobs.cancel(None).unwrap();
+        world.order(Work::Job(Kind::Rebuild));
+        while world.service().jobs.take_step() {}
+        assert_eq!(world.dry_run().shards_found_bad, 0);
     });
 }
 

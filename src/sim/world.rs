@@ -23,7 +23,7 @@ use crate::daemon::{Mode, Service};
 use crate::disk::Host;
 use crate::error::{Errno, Result};
 use crate::health::Health;
-use crate::jobs::{Kind, Options, Schedule, audit};
+use crate::jobs::{Counts, Kind, Options, Schedule, audit};
 use crate::pool::{self, DiskState, NewDisk, PoolFile, Role};
 use crate::space::Amount;
 
@@ -400,12 +400,7 @@ impl World {
             self.order(Work::Job(kind));
             while self.work() {}
         }
-        let ticket = service
-            .jobs
-            .start(Kind::DryRun, Options::default())
-            .unwrap();
-        while self.work() {}
-        let counts = ticket.lock().clone().unwrap().unwrap().counts;
+        let counts = self.dry_run();
         assert_eq!(
             (counts.shards_found_bad, counts.metadata_faults),
             (0, 0),
@@ -425,6 +420,12 @@ impl World {
                 bay.resize(size.plus(bay.medium.used()));
             }
         }
+    }
+
+    pub fn dry_run(&mut self) -> Counts {
+        let ticket = self.service().jobs.start(Kind::DryRun, Options::default());
+        while self.work() {}
+        ticket.unwrap().lock().clone().unwrap().unwrap().counts
     }
 
     /// Ends all faults, and gives every drive ample room. Returns the size that new ones had.
