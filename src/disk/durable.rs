@@ -86,22 +86,8 @@ impl Durable {
         replace: impl FnOnce() -> io::Result<()>,
     ) -> io::Result<Unsynced> {
         self.make_unsynced_folder(files, parent_of(name))?;
-        let path = match naming {
-            Naming::AtOnce => name.to_owned(),
-            Naming::WhenSynced => format!("{name}{UNFINISHED}"),
-        };
-        let created = match naming {
-            Naming::AtOnce => files.create(name, false),
-            Naming::WhenSynced => match files.open_to_change(name) {
-                Err(error) if error.kind() == ErrorKind::NotFound => files.create(&path, true),
-                _ => Err(ErrorKind::AlreadyExists.into()),
-            },
-        };
-        let mut file = match created {
-            Err(error) if error.kind() == ErrorKind::AlreadyExists => {
-                return replace().map(|()| Unsynced(None));
-            }
-            created => created?,
+        let Some((path, mut file)) = begin(files, name, naming)? else {
+            return replace().map(|()| Unsynced(None));
         };
         files
             .fill(&mut file, bytes)
@@ -192,6 +178,23 @@ impl Durable {
             durable.insert(folder.to_owned());
         }
         Ok(())
+    }
+}
+
+/// An empty file that is to get `name`, and its name for now. `None` if `name` is taken.
+fn begin<F: Files>(files: &F, name: &str, naming: Naming) -> io::Result<Option<(String, F::File)>> {
+    match naming {
+        Naming::AtOnce => match files.create(name, false) {
+            Err(error) if error.kind() == ErrorKind::AlreadyExists => Ok(None),
+            created => Ok(Some((name.to_owned(), created?))),
+        },
+        Naming::WhenSynced => match files.open_to_change(name) {
+            Err(error) if error.kind() == ErrorKind::NotFound => {
+                let path = format!("{name}{UNFINISHED}");
+                files.create(&path, true).map(|file| Some((path, file)))
+            }
+            _ => Ok(None),
+        },
     }
 }
 

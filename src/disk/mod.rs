@@ -17,6 +17,7 @@ mod transfer;
 mod volume;
 
 use std::io;
+use std::path::{Path, PathBuf};
 
 pub(crate) use allowance::{afford, afford_roomy};
 pub(crate) use drive::{Drive, ErrorCounts, Lane, Pending};
@@ -161,4 +162,10 @@ pub(crate) struct Space {
     pub device: u64,
     /// The device names only the way to the drive, which may lead to others too.
     pub is_remote: bool,
+}
+
+/// What can be listed of one of the system's folders.
+pub(crate) fn entries(folder: &Path) -> impl Iterator<Item = PathBuf> + use<> {
+    let listing = std::fs::read_dir(folder).into_iter().flatten();
+    listing.flatten().map(|entry| entry.path())
 }

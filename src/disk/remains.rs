@@ -5,7 +5,9 @@
 
 use std::fs::{self, File};
 use std::os::fd::AsRawFd;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
+
+use super::entries;
 
 pub(crate) struct Remains {
     /// Their folders in `/proc`.
@@ -14,14 +16,6 @@ pub(crate) struct Remains {
 
 fn text_of(path: PathBuf) -> String {
     fs::read_to_string(path).unwrap_or_default()
-}
-
-fn entries(folder: &Path) -> impl Iterator<Item = PathBuf> + use<> {
-    fs::read_dir(folder)
-        .into_iter()
-        .flatten()
-        .flatten()
-        .map(|entry| entry.path())
 }
 
 impl Remains {

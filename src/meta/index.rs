@@ -245,12 +245,10 @@ impl Index {
 
     /// Every record in sled, but with no value if it lies in a page where no look-up would find it.
     /// That can also befall keys that change meanwhile.
-    /// The seals of the pages that it has gone through are added to `seen`.
-    pub(super) fn all<'a>(&'a self, seen: &'a RefCell<FxHashSet<u64>>) -> Source<'a> {
-        self.pages_from(&[], true, |key| {
-            self.stored_page(key, true, |page| {
-                _ = seen.borrow_mut().insert(seal_of(page))
-            })
+    /// `note_seal` hears of each page that it goes through.
+    pub(super) fn all<'a>(&'a self, note_seal: impl Fn(u64) + 'a) -> Source<'a> {
+        self.pages_from(&[], true, move |key| {
+            self.stored_page(key, true, |page| note_seal(seal_of(page)))
         })
     }
 
@@ -480,12 +478,7 @@ mod tests {
             index.apply(&changes).unwrap();
             model.extend(changes);
             model.retain(|_, value| value.is_some());
-            assert!(
-                index
-                    .all(&RefCell::default())
-                    .map(Result::unwrap)
-                    .eq(model.clone())
-            );
+            assert!(index.all(drop).map(Result::unwrap).eq(model.clone()));
             if round % 7 == 0 {
                 *index.cache.lock() = Cache::default();
             }
@@ -509,12 +502,7 @@ mod tests {
         let (index, mut page) = (Index::open(folder.path()).unwrap(), Vec::new());
         page::push(&mut page, (&key(7), b"value"));
         index.database.set(&key(6), Some(&page)).unwrap();
-        assert!(
-            index
-                .all(&RefCell::default())
-                .map(Result::unwrap)
-                .eq([(key(7), None)])
-        );
+        assert!(index.all(drop).map(Result::unwrap).eq([(key(7), None)]));
     }
 
     #[test]

@@ -115,9 +115,10 @@ fn catch_up(index: &Index, truth: &Snapshot) -> bool {
     let records = truth
         .records()
         .inspect(|record| record.iter().for_each(|it| index.keep_if_resident(it)));
-    let seals = RefCell::default();
+    let seals = RefCell::new(FxHashSet::default());
+    let note_seal = |seal: u64| _ = seals.borrow_mut().insert(seal);
     let is_sound = index.apply(&truth.recent).is_ok()
-        && matches(index, records, &seals, |_| false).unwrap_or(false);
+        && matches(index, records, note_seal, |_| false).unwrap_or(false);
     index.trust(seals.into_inner());
     is_sound
 }
@@ -126,10 +127,10 @@ fn catch_up(index: &Index, truth: &Snapshot) -> bool {
 pub(super) fn matches(
     index: &Index,
     records: impl Iterator<Item = Result<Change>>,
-    seals: &RefCell<FxHashSet<u64>>,
+    note_seal: impl Fn(u64),
     has_changed: impl Fn(&[u8]) -> bool,
 ) -> Result<bool> {
-    let mut held = index.all(seals);
+    let mut held = index.all(note_seal);
     let mut records =
         records.filter(|record| !matches!(record, Ok((key, _)) if keys::is_resident(key)));
     let (mut expected, mut found) = (records.next().transpose()?, held.next());

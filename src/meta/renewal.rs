@@ -61,12 +61,7 @@ impl Store {
             true => Err(Errno::INTR.into()),
             false => record,
         });
-        let is_right = self.note_loss(recovery::matches(
-            &index,
-            records,
-            &Default::default(),
-            has_changed,
-        ));
+        let is_right = self.note_loss(recovery::matches(&index, records, drop, has_changed));
         self.view.lock().touched = None;
         index
             .awaits_comparison

@@ -43,12 +43,7 @@ fn the_devices_confirm_what_a_rebuild_reads() {
 #[ignore = "needs root and xfs_io"]
 fn all_that_was_synced_survives_power_cuts_and_then_the_loss_of_two_disks() {
     let lab = Lab::new(&[1024; 7]);
-    let disks = lab.devices[..6]
-        .iter()
-        .map(|device| format!("{}/disk", device.point.display()));
-    let mut pool = Pool::blank();
-    std::os::unix::fs::symlink(&lab.devices[6].point, pool.path("index")).unwrap();
-    pool = pool.on(disks.collect(), "");
+    let mut pool = lab.pool_with_index();
     pool.mount("");
     let away = std::cell::RefCell::new(Vec::new());
     let cut_power = |pool: &mut Pool| {

@@ -10,12 +10,6 @@ use crate::harness::{MIB, Pool, files, flip_byte, shell};
 
 const SPINNING: &str = "spinning_disks=true";
 
-fn cool(pool: &mut Pool, lab: &Lab, options: &str) {
-    pool.unmount();
-    lab.devices.iter().for_each(|device| device.remount());
-    pool.mount(options);
-}
-
 #[test]
 fn large_shards_are_read_repaired_and_compacted_with_or_without_the_setting() {
     let mut pool = Pool::new(6, "");
@@ -148,8 +142,8 @@ fn a_stream_with_disks_gone_reads_each_byte_once() {
     for disk in [0, 3] {
         pool.unmount();
         pool.take_away(&[disk]);
+        lab.devices.iter().for_each(|device| device.remount());
         pool.mount("");
-        cool(&mut pool, &lab, "");
         let before = lab.bytes_read();
         files::verify(&pool.mnt.join("file"), 1, 320 * MIB);
         let per_byte = (lab.bytes_read() - before) as f64 / (320 * MIB) as f64;

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::fs;
 use std::path::{Path, PathBuf};
 
+use crate::disk::entries;
 use crate::fuse::unescape;
 use crate::pool::resolved;
 
@@ -190,14 +191,6 @@ impl Machine {
             });
         settings
     }
-}
-
-fn entries(folder: &Path) -> impl Iterator<Item = PathBuf> + use<> {
-    fs::read_dir(folder)
-        .into_iter()
-        .flatten()
-        .flatten()
-        .map(|it| it.path())
 }
 
 /// The keys and values of a unit and its drop-ins, in order. `names` has its template first.

@@ -148,11 +148,19 @@ impl Lab {
 
     /// A pool with a directory on each device.
     pub fn pool(&self, arguments: &str) -> Pool {
-        let disks = self
-            .devices
-            .iter()
-            .map(|device| format!("{}/disk", device.point.display()));
-        let mut pool = Pool::blank().on(disks.collect(), arguments);
+        self.fill(Pool::blank(), &self.devices, arguments)
+    }
+
+    /// The same, but the last device holds the index.
+    pub fn pool_with_index(&self) -> Pool {
+        let (pool, (last, others)) = (Pool::blank(), self.devices.split_last().unwrap());
+        std::os::unix::fs::symlink(&last.point, pool.path("index")).unwrap();
+        self.fill(pool, others, "")
+    }
+
+    fn fill(&self, blank: Pool, devices: &[Device], arguments: &str) -> Pool {
+        let disk = |device: &Device| format!("{}/disk", device.point.display());
+        let mut pool = blank.on(devices.iter().map(disk).collect(), arguments);
         pool.cgroup.clone_from(&self.cgroup);
         pool
     }
