@@ -335,7 +335,7 @@ pub(super) struct Long {
 
 #[derive(Args)]
 pub(super) struct Repair {
-    /// Prefer the plan that reads least from disks, or that sends least between domains
+    /// On one machine, prefer the plan that reads least, or that sends least between domains
     #[arg(long, default_value = "read")]
     pub minimize: Minimize,
     #[command(flatten)]

@@ -14,7 +14,7 @@ use crate::disk::RealHost;
 use crate::error::{Error, Result};
 use crate::health::shared_drives;
 use crate::pool::{self, DiskState, NewDisk, Pool, absolute, locate};
-use crate::space::Ledger;
+use crate::space::{Ledger, racks_misfit};
 use crate::stripe::stripe_capacity;
 use crate::text;
 
@@ -83,6 +83,7 @@ pub(super) fn create(args: &Create, matches: &clap::ArgMatches) -> Result<u8> {
         codec.spec(),
         cost.read_per_rebuilt
     );
+    super::status::show_features(&status);
     say!("  space     {} usable", text::size(status.usable_bytes));
     say!("  survives  {}", super::status::survives(&status));
     let writable = tolerance.min((disks.len() - 1) / 2);
@@ -102,12 +103,11 @@ pub(super) fn create(args: &Create, matches: &clap::ArgMatches) -> Result<u8> {
 
 /// A code with racks needs domains to put them in. Without any, consecutive disks form one.
 fn form_racks(codec: &Codec, disks: &mut [NewDisk]) -> Result<()> {
-    let Some(size) = codec.rack_size() else {
-        return Ok(());
-    };
     if disks.iter().all(|disk| disk.domain.is_none()) {
-        for (at, disk) in disks.iter_mut().enumerate() {
-            disk.domain = Some(format!("rack{}", at / size + 1));
+        let racks = (1..).zip(codec.racks().iter().cycle());
+        let numbers = racks.flat_map(|(number, rack)| rack.clone().map(move |_| number));
+        for (disk, number) in disks.iter_mut().zip(numbers) {
+            disk.domain = Some(format!("rack{number}"));
         }
     }
     let mut sizes: BTreeMap<&String, usize> = BTreeMap::new();
@@ -115,17 +115,7 @@ fn form_racks(codec: &Codec, disks: &mut [NewDisk]) -> Result<()> {
         .iter()
         .filter_map(|disk| disk.domain.as_ref())
         .for_each(|name| *sizes.entry(name).or_default() += 1);
-    let (racks, needed) = (
-        sizes.values().filter(|disks| **disks >= size).count(),
-        codec.shards() / size,
-    );
-    if racks < needed {
-        return Err(Error::Usage(format!(
-            "{} needs {needed} domains of at least {size} disks, and these make {racks}",
-            codec.spec()
-        )));
-    }
-    Ok(())
+    racks_misfit(codec, sizes.into_values().collect()).map_or(Ok(()), |it| Err(Error::Usage(it)))
 }
 
 pub(super) fn import(name: &Path, dirs: &[PathBuf], index: Option<&Path>) -> Result<u8> {

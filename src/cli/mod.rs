@@ -182,14 +182,16 @@ fn dispatch(command: Command, matches: &clap::ArgMatches) -> Result<u8> {
         Command::Rebalance { pool, long } => {
             run_job(&pool, Work::Job(Kind::Rebalance), plain, &long)
         }
-        Command::Convert { pool, code, long } => run_job(
-            &pool,
-            Work::Convert {
-                code: parse_code(&code)?.spec().to_owned(),
-            },
-            plain,
-            &long,
-        ),
+        Command::Convert { pool, code, long } => {
+            let codec = parse_code(&code)?;
+            for feature in codec.features() {
+                log::warn!(
+                    "while a pool uses this code, releases without the feature \"{feature}\" refuse it"
+                );
+            }
+            let code = codec.spec().to_owned();
+            run_job(&pool, Work::Convert { code }, plain, &long)
+        }
         Command::Disk(Disk::Remove { pool, old, long }) => run_job(
             &pool,
             Work::Remove {

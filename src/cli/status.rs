@@ -39,6 +39,15 @@ pub(super) fn survives(status: &Status) -> String {
     }
 }
 
+pub(super) fn show_features(status: &Status) {
+    if !status.features.is_empty() {
+        say!(
+            "  features  {} (older releases refuse this pool)",
+            status.features.join(", ")
+        );
+    }
+}
+
 pub(super) fn show(status: &Status, file: &PoolFile) {
     let found = &status.assessment;
     let place = match &status.mountpoint {
@@ -63,6 +72,7 @@ pub(super) fn show(status: &Status, file: &PoolFile) {
         format!(" (also {})", others.join(", "))
     };
     say!("  code      {}{mix}", status.code);
+    show_features(status);
     for job in &status.jobs {
         say!("  {:9} {}", job.job.to_string(), report::progress(job));
     }

@@ -41,6 +41,7 @@
 //! |---|---|
 //! | `rs:n=6,k=4` | Nothing: Reed-Solomon is the baseline |
 //! | `clay:n=6,k=4` | Reads, at the same overhead |
+//! | `less:n=9,k=6,cells=3` | Reads and seeks, at the same overhead |
 //! | `gsrc:n=8,k=6,m=2,a=1` | Reads and the number of shards touched |
 //! | `det:n=6,k=4,m=3` | What is sent, and reads for a data shard |
 //! | `msr:n=8,k=4,repair=1/5+2/6` | What is sent, also for several shards at once |
@@ -54,12 +55,13 @@
 //! Shards lie in *domains*, such as hosts or racks. A plan has a [`Stage`] for each domain it reads
 //! from, which may compute next to the disks and hand over less than it read. What is *read* and
 //! what is *sent* across domains therefore differ, and [`Minimize`] chooses which matters more.
+//! Where disks differ, give each a [`Cost`] instead.
 
 // Three layers, each using only those below: `spec` on top, then `family`, then `engine`.
 mod engine;
 mod family;
 mod spec;
 
-pub use engine::{Cell, Codec, Minimize, Plan, RepairCost, Request, Stage, Unsolvable};
+pub use engine::{Cell, Codec, Cost, Minimize, Plan, RepairCost, Request, Stage, Unsolvable};
 pub use spec::SpecError;
-pub(crate) use spec::suggestions;
+pub(crate) use spec::{is_feature, suggestions};

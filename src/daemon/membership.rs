@@ -18,7 +18,7 @@ impl Service {
         let _alone = self.jobs.membership.lock();
         self.owners.pool.probe(|_, _| true);
         self.owners.content.check_changeable()?;
-        if domain.is_none() && self.owners.pool.current_codec()?.rack_size().is_some() {
+        if domain.is_none() && !self.owners.pool.current_codec()?.racks().is_empty() {
             return Err(Error::Usage(
                 "this pool's code works in racks; name the disk's with --domain".to_owned(),
             ));
@@ -346,7 +346,8 @@ impl Service {
         })?;
         store.check_copies(crate::stripe::Depth::Size, true)?;
         self.reconfigure(Quorum::Both, false, &|state| {
-            state.code.clone_from(&next.code)
+            state.code.clone_from(&next.code);
+            state.features.extend(codec.features());
         })
     }
 }

@@ -137,6 +137,9 @@ pub(crate) struct Status {
     pub code: String,
     /// The bytes of stripes in each code.
     pub codes: Vec<CodeUse>,
+    /// What a release must know to open the pool.
+    #[serde(default)]
+    pub features: Vec<String>,
     pub usable_bytes: u64,
     pub used_bytes: u64,
     pub dead_bytes: u64,

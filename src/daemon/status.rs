@@ -106,6 +106,7 @@ impl Service {
                 .into_iter()
                 .map(|(code, bytes)| CodeUse { code, bytes })
                 .collect(),
+            features: pool.state().features.iter().cloned().collect(),
             usable_bytes: capacity.used_bytes + capacity.free_bytes,
             used_bytes: capacity.used_bytes,
             dead_bytes: tally.usage.dead_bytes,

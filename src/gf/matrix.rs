@@ -95,8 +95,7 @@ impl Matrix {
         Self::from_fn(size, size, |row, column| u8::from(row == column))
     }
 
-    #[cfg(test)]
-    fn times(&self, right: &Self) -> Self {
+    pub fn times(&self, right: &Self) -> Self {
         assert_eq!(self.columns, right.rows);
         Self::from_fn(self.rows, right.columns, |row, column| {
             (0..self.columns).fold(0, |sum, i| sum ^ mul(self[(row, i)], right[(i, column)]))

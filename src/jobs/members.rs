@@ -1,9 +1,10 @@
 //! What follows for the pool's state once a job has moved shards: disks that no record names any
-//! more are let go, and the metadata needs only as many copies as the codes still in use.
+//! more are let go, and the copies of the metadata and the feature flags follow the codes in use.
 
 use std::path::PathBuf;
 
 use super::Jobs;
+use crate::code;
 use crate::error::Result;
 use crate::pool::{Quorum, Role, State};
 use crate::space::Layout;
@@ -22,10 +23,12 @@ impl Jobs {
         let (state, codec) = (pool.state(), self.owners.pool.current_codec()?);
         let mut next = State::clone(&state);
         next.tolerance = codec.tolerance();
+        next.features.retain(|name| !code::is_feature(name));
+        next.features.extend(codec.features());
         for (code, _) in tally.codes.keys() {
-            next.tolerance = next
-                .tolerance
-                .max(self.owners.pool.codec(code)?.tolerance());
+            let used = pool.codec(code)?;
+            next.tolerance = next.tolerance.max(used.tolerance());
+            next.features.extend(used.features());
         }
         for member in state
             .members
@@ -49,6 +52,7 @@ impl Jobs {
         }
         store.repair_copies_and_reconfigure(&|state| {
             (state.members, state.tolerance) = (next.members.clone(), next.tolerance);
+            state.features.clone_from(&next.features);
         })?;
 
         let paths: Vec<PathBuf> = pool.refusals().into_iter().map(|(path, _)| path).collect();

@@ -74,6 +74,7 @@ pub(crate) fn create(
         tag: fastrand::u64(..),
     };
     let state = State {
+        features: code.features().collect(),
         epoch,
         history: Vec::new(),
         members,
@@ -88,14 +89,12 @@ pub(crate) fn create(
         .iter()
         .zip(&state.members)
         .try_for_each(|(drive, member)| {
-            let (features, state) = (Vec::new(), state.clone());
             let label = Label {
-                features,
                 pool: file.id,
                 disk: member.id,
                 reserved: 0,
                 settled: epoch,
-                state,
+                state: state.clone(),
             };
             claim(drive, &label).map(|()| claimed += 1)
         });

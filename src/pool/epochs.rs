@@ -126,7 +126,6 @@ impl Pool {
 
     pub(super) fn label_for(&self, disk: DiskId, state: &State, progress: &Progress) -> Label {
         Label {
-            features: Vec::new(),
             pool: self.id,
             disk,
             reserved: progress.reserved,

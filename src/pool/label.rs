@@ -1,12 +1,13 @@
 //! The label: what each disk says of itself and of its pool.
 
+use std::collections::BTreeSet;
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
 use crate::disk::ErrorCounts;
 use crate::disk::envelope::{Envelope, Unreadable};
-use crate::text;
+use crate::{code, text};
 
 const ENVELOPE: Envelope = Envelope {
     magic: b"regenLBL",
@@ -16,7 +17,6 @@ const ENVELOPE: Envelope = Envelope {
 const COPY_ALIGNMENT: usize = 4096;
 /// Epochs that a state remembers. A disk away for longer is taken for merely stale.
 const HISTORY_LENGTH: usize = 256;
-const KNOWN_FEATURES: [&str; 0] = [];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct PoolId(pub u128);
@@ -93,7 +93,11 @@ impl Run {
 
 /// What all disks agree on in one epoch.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(test, derive(Default))]
 pub(crate) struct State {
+    /// What a release must know to open the pool. A label stores them before all else.
+    #[serde(skip)]
+    pub features: BTreeSet<String>,
     pub epoch: Epoch,
     /// The epochs that led here, oldest first.
     pub history: Vec<Epoch>,
@@ -182,8 +186,6 @@ impl State {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Label {
-    /// First in every version, so that an unknown feature is named whatever it adds behind.
-    pub features: Vec<String>,
     pub pool: PoolId,
     pub disk: DiskId,
     /// No later state may use this epoch number or a lower one.
@@ -222,8 +224,13 @@ impl Identity {
 }
 
 impl Label {
+    /// The features come first, so that an unknown one is named whatever it adds behind.
+    fn sealed(&self) -> Vec<u8> {
+        ENVELOPE.seal(&(&self.state.features, self))
+    }
+
     pub(crate) fn to_bytes(&self) -> Vec<u8> {
-        let mut copy = ENVELOPE.seal(self);
+        let mut copy = self.sealed();
         copy.resize(copy.len().next_multiple_of(COPY_ALIGNMENT), 0);
         copy.repeat(2)
     }
@@ -241,16 +248,15 @@ impl Label {
             Unreadable::Version(_) => BadLabel::TooNew(problem.to_string()),
         };
         let (features, _): (Vec<String>, _) = ENVELOPE.open(bytes).map_err(explain)?;
-        if let Some(name) = features
-            .iter()
-            .find(|name| !KNOWN_FEATURES.contains(&name.as_str()))
-        {
+        if let Some(name) = features.iter().find(|name| !code::is_feature(name)) {
             let name = text::plain(name.as_bytes());
             return Err(BadLabel::TooNew(format!(
                 "it uses the unknown feature \"{name}\""
             )));
         }
-        let (label, _): (Label, _) = ENVELOPE.open(bytes).map_err(explain)?;
+        let ((features, mut label), _): ((BTreeSet<String>, Label), _) =
+            ENVELOPE.open(bytes).map_err(explain)?;
+        label.state.features = features;
         if label.state.is_plausible() {
             Ok(label)
         } else {
@@ -282,6 +288,7 @@ mod tests {
             disks: vec![disk],
         }];
         let state = State {
+            features: ["less".to_owned()].into(),
             epoch,
             history: vec![Epoch::default()],
             members: vec![member],
@@ -292,22 +299,19 @@ mod tests {
             journal: vec![disk],
         };
         let label = Label {
-            features: Vec::new(),
             pool: PoolId(9),
             disk,
             reserved: 4,
             settled: epoch,
             state,
         };
-        fuzz::assert_mixed(
-            fuzz::sealed_mutations(&ENVELOPE.seal(&label), 0).map(|bytes| {
-                let Ok(mutant) = Label::from_bytes(&bytes) else {
-                    return false;
-                };
-                let paths = ["/a", "/b"].map(std::path::Path::new);
-                let _ = crate::pool::election::elect(&paths, &mut [Ok(label.clone()), Ok(mutant)]);
-                true
-            }),
-        );
+        fuzz::assert_mixed(fuzz::sealed_mutations(&label.sealed(), 0).map(|bytes| {
+            let Ok(mutant) = Label::from_bytes(&bytes) else {
+                return false;
+            };
+            let paths = ["/a", "/b"].map(std::path::Path::new);
+            let _ = crate::pool::election::elect(&paths, &mut [Ok(label.clone()), Ok(mutant)]);
+            true
+        }));
     }
 }

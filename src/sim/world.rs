@@ -41,7 +41,16 @@ const POOLS: [(usize, usize, &[&str]); 5] = [
             "gsrc:n=8,k=6,m=2,a=1",
         ],
     ),
-    (7, 3, &["rs:n=7,k=4", "msr:n=7,k=4"]),
+    (
+        7,
+        3,
+        &[
+            "rs:n=7,k=4",
+            "msr:n=7,k=4",
+            "less:n=7,k=4,cells=3",
+            "clay:n=7,k=4",
+        ],
+    ),
 ];
 
 /// What a job must leave beyond the metadata's room, for writes that were accepted.

@@ -7,10 +7,12 @@
 mod layout;
 mod ledger;
 mod margins;
+mod racks;
 mod sharing;
 mod values;
 
 pub(crate) use layout::{FreeBytes, Layout};
 pub(crate) use ledger::{Capacity, Ledger, Usage};
 pub(crate) use margins::{FULL_SHARD_BYTES, JOURNAL_BYTES, LARGE_SHARD_BYTES, Purpose};
+pub(crate) use racks::misfit as racks_misfit;
 pub(crate) use values::{Amount, Claim, Promise, Returning};

@@ -2,6 +2,7 @@
 //! rest by the cheapest plan, and plans again when a read fails on the way.
 //! Degraded reads, repairs and moves all come through here.
 
+use std::cell::OnceCell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::{AddAssign, Range};
 use std::sync::Arc;
@@ -10,15 +11,17 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::blocks::{Loaded, ShardReader, spans_of};
+use super::encoding::Shard;
 use super::{Damage, Pinned, Stripes};
-use crate::code::{Cell, Minimize, Plan, Request};
+use crate::code::{Cell, Cost, Minimize, Plan, Request};
 use crate::disk::{Aligned, Drive, Lane, Pending};
 use crate::error::{Error, Result};
 
 /// A read that takes longer than this is decoded from the other disks instead, if it can be.
 pub(crate) const SLOW_READ: Duration = Duration::from_secs(2);
 
-/// Bytes counted where they were read from a disk, or passed from one domain to another.
+/// Bytes counted where they were read from a disk, or came over a network. In a pool on one machine,
+/// `bytes_sent` has those that would pass from one domain to another.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Traffic {
     pub bytes_read: u64,
@@ -53,6 +56,7 @@ pub(super) struct Fetch<'a> {
     pub minimize: Minimize,
     /// Each shard's domain, where what is sent matters.
     pub domains: Option<Vec<usize>>,
+    costs: OnceCell<Option<Vec<Cost>>>,
     pub damage: Damage,
     /// Shards on slow or faulted disks, which are read only if nothing else will do.
     avoided: BTreeSet<usize>,
@@ -69,14 +73,21 @@ impl<'a> Fetch<'a> {
             lane,
             minimize: Minimize::Read,
             domains: None,
+            costs: OnceCell::new(),
             damage: Damage::of_absent(stripe, |disk| stripes.pool.drive(disk).is_some()),
             avoided: shards
                 .filter(|shard| !stripes.is_ready(stripe, *shard))
                 .collect(),
             is_patient: lane == Lane::Background,
-
             traffic: Traffic::default(),
         }
+    }
+
+    /// What it costs to read each shard from here. `None` if the pool is all on this machine.
+    pub(super) fn costs(&self) -> Option<&Vec<Cost>> {
+        self.costs
+            .get_or_init(|| self.stripes.costs(self.stripe))
+            .as_ref()
     }
 
     /// A request that uses nothing that is lost or avoided.
@@ -110,10 +121,12 @@ impl<'a> Fetch<'a> {
         let (lost, mut reads): (Vec<Cell>, Vec<Cell>) = wanted.iter().copied().partition(is_lost);
         let mut plan = None;
         if !lost.is_empty() {
-            let mut request = self.request(&lost, columns).minimize(self.minimize);
-            if let Some(domains) = &self.domains {
-                request = request.domains(domains.clone());
-            }
+            let request = self.request(&lost, columns);
+            let request = match (self.costs(), &self.domains) {
+                (Some(costs), _) => request.costs(costs.clone()),
+                (None, Some(domains)) => request.minimize(self.minimize).domains(domains.clone()),
+                (None, None) => request,
+            };
             reads.extend(plan.insert(self.stripe.codec.plan(&request).ok()?).reads());
         }
         Some(Attempt {
@@ -136,10 +149,11 @@ impl<'a> Fetch<'a> {
             .chain(self.avoided.iter().copied())
             .collect();
         // The data shards are read anyway, so a plan that spares those and reads more parity loses.
-        let surplus = spare
-            .difference(&lost)
-            .take(codec.tolerance().saturating_sub(lost.len()));
-        self.avoided.extend(surplus);
+        // Racks read least of all by repairing themselves.
+        if codec.racks().is_empty() {
+            let surplus = codec.tolerance().saturating_sub(lost.len());
+            self.avoided.extend(spare.difference(&lost).take(surplus));
+        }
         self.begin(codec.data_cells(), &columns)
     }
 
@@ -248,10 +262,15 @@ impl<'a> Fetch<'a> {
         let expected = reads.len();
         let mut sound = BTreeMap::new();
         for (shard, read) in reads {
-            match receive(read, self.is_patient, &mut self.traffic) {
+            let mut traffic = Traffic::default();
+            match receive(read, self.is_patient, &mut traffic) {
                 Ok(loaded) => drop(sound.insert(shard, loaded)),
                 Err(setback) => self.note(shard, setback),
             }
+            if self.domains.is_some() && self.costs().is_some_and(|it| it[shard] != Cost::LOCAL) {
+                traffic.bytes_sent = traffic.bytes_read;
+            }
+            self.traffic += traffic;
         }
         (sound.len() == expected).then_some(sound)
     }
@@ -295,6 +314,17 @@ pub(super) fn receive(
 }
 
 impl Stripes {
+    /// What it costs to read each shard through its directory, unless no disk is beyond a network.
+    fn costs(&self, stripe: &Pinned) -> Option<Vec<Cost>> {
+        let mut remote = self.pool.present();
+        remote.retain(|disk, drive| drive.space().0.is_remote || self.helpers.reach(*disk));
+        let cost = |shard: &Shard| match shard.disk.is_some_and(|it| remote.contains_key(&it)) {
+            true => Cost::REMOTE,
+            false => Cost::LOCAL,
+        };
+        (!remote.is_empty()).then(|| stripe.shards.iter().map(cost).collect())
+    }
+
     /// Whether a shard's disk is there, sound and answering promptly.
     pub(super) fn is_ready(&self, stripe: &Pinned, shard: usize) -> bool {
         let drive = stripe.shards[shard]

@@ -16,7 +16,7 @@ pub(super) struct Turns {
 impl Turns {
     /// Swaps the disks of a new stripe, all of which have one, among its shards. Racks must stay together.
     pub(super) fn deal(&self, codec: &Codec, disks: &mut [Option<DiskId>]) {
-        if codec.rack_size().is_some() || disks.contains(&None) {
+        if !codec.racks().is_empty() || disks.contains(&None) {
             return;
         }
         let (mut last, mut holds_data) = (self.last.lock(), vec![false; disks.len()]);

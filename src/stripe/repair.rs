@@ -165,7 +165,8 @@ impl Stripes {
         };
         let done: Vec<Staged> = writes.into_iter().filter_map(written).collect();
         *traffic += fetch.traffic;
-        for &Staged { shard, disk, .. } in &done {
+        // On one machine, a shard that was only copied counts as sent if it changed its domain.
+        for &Staged { shard, disk, .. } in done.iter().filter(|_| fetch.costs().is_none()) {
             let source = stripe.shards[shard]
                 .disk
                 .filter(|_| fetch.damage.bad_blocks(shard).is_empty());

@@ -45,11 +45,9 @@ fn repair_reads_long_runs() {
         let stripe = stripe(n, k);
         let (mut cells, mut runs) = (0, 0);
         for shard in 0..n {
-            let reads = stripe.rebuild(&[shard], Minimize::Read).reads;
-            cells += reads.len();
-            runs += reads
-                .chunk_by(|a, b| a.shard == b.shard && a.index + 1 == b.index)
-                .count();
+            let repair = stripe.rebuild(&[shard], Minimize::Read);
+            cells += repair.reads.len();
+            runs += repair.runs();
         }
         let mean_bytes = (8 << 20) / stripe.codec.cells_per_shard() * cells / runs;
         assert!(mean_bytes >= 256 << 10, "{n},{k}: {mean_bytes}");
@@ -57,10 +55,38 @@ fn repair_reads_long_runs() {
 }
 
 #[test]
-fn several_shards_are_decoded_once_from_k() {
-    let stripe = stripe(9, 6);
-    for lost in [subsets(9, 2), subsets(9, 3)].concat() {
-        assert_eq!(stripe.rebuild(&lost, Minimize::Read).shards_touched(), 6);
+fn with_two_shards_out_a_repair_reads_less_than_a_decode() {
+    // Shards read for both of one column, for both of two, and for one while the other is away.
+    for (n, k, expected) in [(9, 6, [4.67, 5.11, 4.33]), (12, 8, [5.0, 5.75, 4.5])] {
+        let stripe = stripe(n, k);
+        let read = |wanted: &[usize], out: &[usize]| {
+            let loss = Loss {
+                shards: out.to_vec(),
+                ..stripe.loss_of(wanted)
+            };
+            (100.0 * stripe.in_shards(stripe.repair(&loss).unwrap().reads.len())).round() / 100.0
+        };
+        for pair in subsets(n, 2) {
+            let columns = usize::from(pair[0] / (n - k) != pair[1] / (n - k));
+            assert_eq!(read(&pair, &pair), expected[columns], "{n}: {pair:?}");
+            assert_eq!(read(&pair[..1], &pair), expected[2], "{n}: {pair:?}");
+            assert_eq!(read(&pair[1..], &pair), expected[2], "{n}: {pair:?}");
+        }
+    }
+}
+
+#[test]
+fn no_loss_reads_more_than_a_decode_and_shortened_codes_gain_too() {
+    for (n, k) in [(6, 4), (7, 4), (8, 5), (9, 6), (10, 6)] {
+        let stripe = stripe(n, k);
+        for lost in (2..=n - k).flat_map(|count| subsets(n, count)) {
+            let read = stripe.in_shards(stripe.rebuild(&lost, Minimize::Read).reads.len());
+            let gains = lost.len() == 2 && n - k > 2;
+            assert!(
+                read < k as f64 || (!gains && read == k as f64),
+                "{n}: {lost:?}: {read}"
+            );
+        }
     }
 }
 

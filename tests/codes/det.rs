@@ -45,12 +45,12 @@ fn one_shard_takes_beta_cells_from_each_of_k() {
         );
         assert_eq!((stripe.overhead(), codec.tolerance()), (overhead, n - k));
         for shard in 0..n {
-            for minimize in [Minimize::Read, Minimize::Sent] {
-                let repair = stripe.rebuild(&[shard], minimize);
-                let read = if shard < k { m } else { k };
-                assert_eq!(repair.per_rebuilt(), (read as f64, m as f64));
-                assert!(repair.pieces.values().all(|sent| sent.len() == beta));
-            }
+            let repair = stripe.rebuild(&[shard], Minimize::Sent);
+            assert_eq!(repair.per_rebuilt().1, m as f64);
+            assert!(repair.pieces.values().all(|sent| sent.len() == beta));
+            // A parity shard takes the data cells alone.
+            let read = if shard < k { m * alpha } else { data };
+            assert_eq!(stripe.rebuild(&[shard], Minimize::Read).reads.len(), read);
         }
     }
 }
@@ -99,6 +99,7 @@ fn rotation_balances_the_helpers() {
         let repair = stripe
             .repair(&Loss {
                 rotation,
+                minimize: Minimize::Sent,
                 ..stripe.loss_of(&[5, 6])
             })
             .unwrap();

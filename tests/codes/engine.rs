@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use regenfs::code::{Cell, Codec, Minimize, Plan, Request};
+use regenfs::code::{Cell, Codec, Cost, Minimize, Plan, Request};
 
 use crate::harness::*;
 
@@ -72,6 +72,36 @@ fn minimizing_sent_reads_more_at_home() {
     };
     assert_eq!(cost(Minimize::Read), (2.5, 0.5));
     assert_eq!(cost(Minimize::Sent).1, 0.0);
+}
+
+#[test]
+fn the_cheapest_disks_are_used_wherever_they_lie() {
+    let stripe = Stripe::random("rs:n=9,k=6");
+    for (hosts, read, sent) in [
+        (
+            [Cost::HELPED, Cost::HELPED, Cost::LOCAL],
+            [3, 4, 5, 6, 7, 8],
+            1,
+        ),
+        (
+            [Cost::LOCAL, Cost::REMOTE, Cost::LOCAL],
+            [1, 2, 3, 6, 7, 8],
+            0,
+        ),
+        (
+            [Cost::REMOTE, Cost::LOCAL, Cost::HELPED],
+            [3, 4, 5, 6, 7, 8],
+            1,
+        ),
+    ] {
+        let loss = Loss {
+            domains: Some((0..9).map(|shard| shard / 3).collect()),
+            costs: Some((0..9).map(|shard| hosts[shard / 3]).collect()),
+            ..stripe.loss_of(&[0])
+        };
+        let repair = stripe.repair(&loss).unwrap();
+        assert_eq!((repair.reads, repair.sent), (stripe.cells_of(read), sent));
+    }
 }
 
 #[test]

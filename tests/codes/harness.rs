@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed, TestRunner};
-use regenfs::code::{Cell, Codec, Minimize, Plan, Request, Unsolvable};
+use regenfs::code::{Cell, Codec, Cost, Minimize, Plan, Request, Unsolvable};
 
 use crate::reference::Span;
 
@@ -20,6 +20,8 @@ pub struct Loss {
     pub cells: Vec<Cell>,
     pub minimize: Minimize,
     pub domains: Option<Vec<usize>>,
+    /// Shards of one domain must send at one price.
+    pub costs: Option<Vec<Cost>>,
     pub rotation: usize,
 }
 
@@ -30,6 +32,10 @@ impl Loss {
             .lost_cells(self.cells.clone())
             .minimize(self.minimize)
             .rotation(self.rotation);
+        let request = match &self.costs {
+            Some(costs) => request.costs(costs.clone()),
+            None => request,
+        };
         match &self.domains {
             Some(domains) => request.domains(domains.clone()),
             None => request,
@@ -62,6 +68,11 @@ impl Repair {
     pub fn per_rebuilt(&self) -> (f64, f64) {
         let ratio = |cells: usize| (100.0 * cells as f64 / self.rebuilt as f64).round() / 100.0;
         (ratio(self.reads.len()), ratio(self.sent))
+    }
+
+    pub fn runs(&self) -> usize {
+        let follows = |a: &Cell, b: &Cell| a.shard == b.shard && a.index + 1 == b.index;
+        self.reads.chunk_by(follows).count()
     }
 
     pub fn shards_touched(&self) -> usize {
@@ -174,6 +185,20 @@ impl Stripe {
         self.repair(&loss).unwrap()
     }
 
+    /// Cells as shards.
+    pub fn in_shards(&self, cells: usize) -> f64 {
+        cells as f64 / self.codec.cells_per_shard() as f64
+    }
+
+    /// Repairs whole shards for a daemon that has a helper in every domain and is in none.
+    pub fn rebuild_from_afar(&self, shards: &[usize]) -> Repair {
+        let loss = Loss {
+            costs: Some(vec![Cost::HELPED; self.codec.shards()]),
+            ..self.loss_of(shards)
+        };
+        self.repair(&loss).unwrap()
+    }
+
     /// Repairs whole shards, which must be possible.
     pub fn rebuild(&self, shards: &[usize], minimize: Minimize) -> Repair {
         let repair = self.repair(&Loss {
@@ -228,7 +253,12 @@ impl Stripe {
     fn run_by_stages(&self, plan: &Plan, loss: &Loss) -> (Pieces, BTreeMap<usize, Pieces>) {
         let domain = |cell: &Cell| match &loss.domains {
             Some(domains) => domains[cell.shard],
-            None => cell.shard / self.codec.rack_size().unwrap_or(1),
+            None => {
+                let mut racks = self.codec.racks().iter();
+                racks
+                    .position(|it| it.contains(&cell.shard))
+                    .unwrap_or(cell.shard)
+            }
         };
         let (mut pieces, mut sent) = (Vec::new(), BTreeMap::new());
         for stage in plan.stages() {
@@ -242,7 +272,11 @@ impl Stripe {
             let handed = self.fill(stage.pieces(), |out| {
                 stage.run(&self.gather(stage.reads()), out)
             });
-            if plan.wanted().iter().all(|cell| domain(cell) != here) {
+            let is_sent = match &loss.costs {
+                Some(costs) => costs[stage.reads()[0].shard].sent > 0,
+                None => plan.wanted().iter().all(|cell| domain(cell) != here),
+            };
+            if is_sent {
                 sent.insert(here, handed.clone());
             }
             pieces.extend(handed);
@@ -290,19 +324,37 @@ pub fn subsets(n: usize, size: usize) -> Vec<Vec<usize>> {
 pub fn assert_survives_its_tolerance(spec: &str) {
     let stripe = Stripe::random(spec);
     let (n, tolerance) = (stripe.codec.shards(), stripe.codec.tolerance());
-    let mut rng = fastrand::Rng::with_seed(2);
-    let patterns: Vec<Vec<usize>> = if n <= 14 {
-        (1..=tolerance).flat_map(|size| subsets(n, size)).collect()
-    } else {
-        (0..40)
-            .map(|i| rng.choose_multiple(0..n, tolerance - i % tolerance))
-            .collect()
+    if n > 14 {
+        return assert_survives_samples(&stripe, 40);
+    }
+    let patterns: Vec<Vec<usize>> = (1..=tolerance).flat_map(|size| subsets(n, size)).collect();
+    assert_rebuilds(&stripe, &patterns);
+}
+
+/// Half of them are as large as the tolerance. Half of those take racks whole, which leaves least.
+pub fn assert_survives_samples(stripe: &Stripe, count: usize) {
+    let (codec, mut rng) = (&stripe.codec, fastrand::Rng::with_seed(2));
+    let sample = |number: usize| {
+        let mut shards: Vec<usize> = (0..codec.shards()).collect();
+        rng.shuffle(&mut shards);
+        if number % 4 == 0 && !codec.racks().is_empty() {
+            let mut racks = codec.racks().to_vec();
+            rng.shuffle(&mut racks);
+            shards = racks.into_iter().flatten().collect();
+        }
+        let fewer = number % 2 * rng.usize(..codec.tolerance());
+        shards[..codec.tolerance() - fewer].to_vec()
     };
+    assert_rebuilds(stripe, &(0..count).map(sample).collect::<Vec<_>>());
+}
+
+pub fn assert_rebuilds(stripe: &Stripe, patterns: &[Vec<usize>]) {
     // The widest codes would otherwise keep one core busy long after the other tests are done.
     let next = AtomicUsize::new(0);
     let work = || {
         while let Some(lost) = patterns.get(next.fetch_add(1, Ordering::Relaxed)) {
-            stripe.rebuild(lost, Minimize::Read);
+            let is_odd = lost.iter().sum::<usize>() % 2 == 1;
+            stripe.rebuild(lost, [Minimize::Read, Minimize::Sent][usize::from(is_odd)]);
         }
     };
     std::thread::scope(|scope| {
@@ -329,7 +381,8 @@ pub fn assert_solves_exactly_the_solvable(spec: &str, cases: u32) {
         let mut span = Span::default();
         let (lost, left): (Vec<Cell>, Vec<Cell>) =
             stripe.all_cells().into_iter().partition(loss.test());
-        left.iter().for_each(|&cell| span.add(stripe.cell(cell)));
+        left.iter()
+            .for_each(|&cell| _ = span.add(stripe.cell(cell)));
         let solvable = loss
             .wanted
             .iter()
@@ -374,14 +427,17 @@ fn random_loss(stripe: &Stripe, seed: u64) -> Loss {
     } else {
         Minimize::Sent
     };
-    let domains = rng
+    let domains: Option<Vec<usize>> = rng
         .bool()
         .then(|| (0..codec.shards()).map(|_| rng.usize(..4)).collect());
+    let cost = |domain: &usize| [Cost::LOCAL, Cost::REMOTE, Cost::HELPED, Cost::HELPED][*domain];
+    let costs = domains.as_ref().filter(|_| rng.bool());
     Loss {
         wanted,
         shards,
         cells,
         minimize,
+        costs: costs.map(|domains| domains.iter().map(cost).collect()),
         domains,
         rotation: rng.usize(..),
     }

@@ -7,9 +7,11 @@ mod gsd;
 mod gsrc;
 mod harness;
 mod layers;
+mod less;
 mod msr;
 mod reference;
 mod rs;
 mod spec;
-
+mod split_tower;
 mod tamo_barg;
+mod tower;

@@ -27,7 +27,9 @@ pub fn mul(a: u8, b: u8) -> u8 {
 }
 
 pub fn inv(a: u8) -> u8 {
-    (1..=255).find(|&b| mul(a, b) == 1).expect("not zero")
+    let (powers, logs) = &*TABLES;
+    assert_ne!(a, 0);
+    powers[(255 - logs[a as usize]) % 255]
 }
 
 pub fn pow(base: u8, exponent: usize) -> u8 {
@@ -46,15 +48,16 @@ pub struct Span {
 }
 
 impl Span {
-    pub fn add(&mut self, vector: &[u8]) {
+    /// Returns whether the space grew.
+    pub fn add(&mut self, vector: &[u8]) -> bool {
         let rest = self.remainder(vector);
-        if let Some(position) = rest.iter().position(|&entry| entry != 0) {
-            let scale = inv(rest[position]);
-            self.basis.push((
-                position,
-                rest.iter().map(|&entry| mul(scale, entry)).collect(),
-            ));
-        }
+        let Some(position) = rest.iter().position(|&entry| entry != 0) else {
+            return false;
+        };
+        let scale = inv(rest[position]);
+        let scaled = rest.iter().map(|&entry| mul(scale, entry));
+        self.basis.push((position, scaled.collect()));
+        true
     }
 
     /// Whether adding the vector would leave the rank as it is.

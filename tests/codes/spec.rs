@@ -14,6 +14,15 @@ fn case_spaces_and_order_do_not_matter() {
 fn each_code_has_one_spelling() {
     let rows = [
         ("msr:n=6,k=4", "msr:n=6,k=4,repair=1/5"),
+        ("less:n=9,k=6", "less:n=9,k=6,cells=3"),
+        (
+            "tamo-barg:disks=3+3+3,r=2,data-racks=2",
+            "tamo-barg:racks=3,disks=3,r=2,data-racks=2",
+        ),
+        (
+            "tamo-barg:racks=4,disks=3,r=2,data-racks=2,helpers=3,tower=paper",
+            "tamo-barg:racks=4,disks=3,r=2,data-racks=2,tower=paper",
+        ),
         (
             "MSR:n=8,k=4,repair=3/5 + 1/05 + 2/6 + 3/5",
             "msr:n=8,k=4,repair=1/5+2/6+3/5",
@@ -77,6 +86,52 @@ fn a_refusal_gives_the_reason_and_the_nearest_that_works() {
             "gsrc:n=200,k=199,m=22,a=4",
             "at most 21",
             "gsrc:n=200,k=199,m=21,a=4",
+        ),
+        (
+            "less:n=6,k=4,cells=3",
+            "from 2 to 2",
+            "less:n=6,k=4,cells=2",
+        ),
+        (
+            "less:n=17,k=13,cells=4",
+            "at most 16",
+            "less:n=17,k=13,cells=3",
+        ),
+        ("less:n=20,k=10", "at most 6", "less:n=20,k=16,cells=2"),
+        (
+            "tamo-barg:racks=4,disks=3,r=2,data-racks=3,helpers=3",
+            "two more racks",
+            "tamo-barg:racks=4,disks=3,r=2,data-racks=2,helpers=3",
+        ),
+        (
+            "tamo-barg:racks=8,disks=3,r=2,data-racks=4,helpers=8",
+            "from 5 to 7",
+            "tamo-barg:racks=8,disks=3,r=2,data-racks=4,helpers=6",
+        ),
+        (
+            "tamo-barg:racks=6,disks=17,r=2,data-racks=3,helpers=5",
+            "GF(256) has 15",
+            "tamo-barg:racks=6,disks=17,r=2,data-racks=3,helpers=4",
+        ),
+        (
+            "tamo-barg:racks=4,disks=18,r=2,data-racks=2,helpers=3",
+            "from 2 to 17",
+            "tamo-barg:racks=4,disks=17,r=2,data-racks=2,helpers=3",
+        ),
+        (
+            "tamo-barg:racks=3,disks=4+4+3+3,r=2,data-racks=2",
+            "lists 4 racks",
+            "tamo-barg:racks=4,disks=4+4+3+3,r=2,data-racks=2",
+        ),
+        (
+            "tamo-barg:racks=6,disks=3,r=2,data-racks=3,tower=paper",
+            "30030",
+            "tamo-barg:racks=5,disks=3,r=2,data-racks=3,tower=paper",
+        ),
+        (
+            "tamo-barg:racks=4,disks=4,r=3,data-racks=2,tower=papr",
+            "only be `paper`",
+            "tamo-barg:racks=4,disks=4,r=2,data-racks=2,tower=paper",
         ),
         ("det:n=6,k=4,m=5", "from 1 to k", "det:n=6,k=4,m=4"),
         ("det:n=42,k=40,m=20", "C(40,20) cells", "det:n=42,k=40,m=2"),
@@ -223,7 +278,11 @@ fn any_text_parses_or_is_refused_with_a_spec_that_does() {
         "gsd:design=ag#-#,delta=#,h=#",
         "gsd:design=pg#-#,delta=#,h=#,layout=inline",
         "gsd:blocks=#.#/#.#,delta=#,h=#",
+        "less:n=#,k=#,cells=#",
         "tamo-barg:racks=#,disks=#,r=#,data-racks=#",
+        "tamo-barg:racks=#,disks=#,r=#,data-racks=#,helpers=#",
+        "tamo-barg:disks=#+#+#+#,r=#,data-racks=#,helpers=#",
+        "tamo-barg:racks=#,disks=#,r=#,data-racks=#,tower=paper",
     ];
     let values: Vec<&str> = "0 1 2 2 3 3 4 5 6 9 16 85 254 255 9999 é"
         .split(' ')

@@ -1,4 +1,4 @@
-//! Tamo-Barg codes over racks.
+//! Tamo-Barg codes with two cells in a shard, and racks of unequal size.
 
 use regenfs::code::Minimize;
 
@@ -88,6 +88,56 @@ fn several_racks_take_the_cheaper_of_traces_and_one_decode() {
     assert_eq!(
         shards_sent(&stripe, &[0, 1, 2, 3, 4, 5], Minimize::Sent),
         6.0
+    );
+}
+
+#[test]
+fn the_shapes_that_two_cells_serve_poorly_send_what_the_manual_says() {
+    for (params, sent) in [
+        ([6, 4, 3, 4], 10.5),
+        ([8, 3, 2, 6], 11.0),
+        ([8, 3, 2, 5], 9.0),
+        ([4, 3, 2, 3], 6.0),
+    ] {
+        let rack: Vec<usize> = (0..params[1]).collect();
+        assert_eq!(
+            shards_sent(&Stripe::random(&spec(params)), &rack, Minimize::Sent),
+            sent
+        );
+    }
+}
+
+#[test]
+fn a_remote_rack_sends_one_shard_for_one_of_its_disks() {
+    for (params @ [racks, disks, ..], ..) in ROWS {
+        let stripe = Stripe::random(&spec(params));
+        for shard in 0..racks * disks {
+            assert_eq!(stripe.rebuild_from_afar(&[shard]).sent, 2, "{params:?}");
+        }
+    }
+}
+
+#[test]
+fn racks_of_unequal_size_follow_construction_a() {
+    for more in ["", ",helpers=3"] {
+        let spec = format!("tamo-barg:racks=4,disks=4+4+3+3,r=2,data-racks=2{more}");
+        let stripe = Stripe::random_with(&spec, 3);
+        let codec = &stripe.codec;
+        assert_eq!(codec.racks(), [0..4, 4..8, 8..11, 11..14]);
+        assert_eq!((codec.tolerance(), codec.rack_size()), (8, None));
+        for rack in codec.racks() {
+            let repair = stripe.rebuild(&rack.clone().collect::<Vec<_>>(), Minimize::Sent);
+            assert_eq!(stripe.in_shards(repair.sent), 3.0);
+        }
+        // What survives a loss survives any part of it.
+        assert_rebuilds(&stripe, &subsets(14, 8));
+        assert!(!stripe.survives(&[5, 6, 7, 8, 9, 10, 11, 12, 13], &[]));
+        assert_solves_exactly_the_solvable(&spec, 60);
+    }
+    assert_survives_its_tolerance("tamo-barg:disks=3+5+3,r=2,data-racks=3");
+    assert_golden(
+        "tamo-barg:racks=4,disks=4+4+3+3,r=2,data-racks=2",
+        0x9812_fb48_37ec_d83d,
     );
 }
 

@@ -39,6 +39,46 @@ fn the_devices_confirm_what_a_rebuild_reads() {
     }
 }
 
+/// Shards are so short here that a run is one request.
+#[test]
+#[ignore = "needs root"]
+fn the_devices_confirm_the_reads_and_runs_of_less() {
+    for (n, k, cells, read, runs) in [
+        (6, 4, 2, 3.0, 5),
+        (9, 6, 3, 3.56, 8),
+        (12, 8, 4, 3.88, 11),
+        (14, 10, 4, 4.64, 13),
+    ] {
+        let (lab, shard_bytes) = (Lab::new(&vec![128; n]), 768 << 10);
+        let mut pool = lab.pool(&format!("--code less:n={n},k={k},cells={cells}"));
+        pool.mount("");
+        files::write(&pool.mnt.join("file"), 1, k * shard_bytes);
+        pool.ok("sync POOL");
+        let counts = || {
+            [
+                lab.bytes_read(),
+                lab.devices.iter().map(|it| it.reads()).sum(),
+            ]
+            .map(|it| it as f64)
+        };
+        let rebuild = |shards: usize| {
+            let before = counts();
+            assert_eq!(pool.json(0, "rebuild POOL")["shards_repaired"], shards);
+            [0, 1].map(|at| counts()[at] - before[at])
+        };
+        let (mut found, mut found_runs) = (0.0, 0.0);
+        for disk in 0..n {
+            std::fs::remove_file(&pool.shards(disk)[0]).unwrap();
+            // Every rebuild reads the labels and the journal too.
+            let (busy, idle) = (rebuild(1), rebuild(0));
+            found += (busy[0] - idle[0]) / (n * shard_bytes) as f64;
+            found_runs += (busy[1] - idle[1]) / n as f64;
+        }
+        println!("({n},{k}): {found:.3} per byte, in {found_runs:.2} runs");
+        assert!((found / read - 1.0).abs() < 0.05 && (found_runs / runs as f64 - 1.0).abs() < 0.05);
+    }
+}
+
 #[test]
 #[ignore = "needs root and xfs_io"]
 fn all_that_was_synced_survives_power_cuts_and_then_the_loss_of_two_disks() {

@@ -56,6 +56,38 @@ fn a_rebuild_through_helpers_sends_less_than_it_reads() {
 }
 
 #[test]
+fn only_what_comes_from_other_hosts_counts_as_sent_and_that_is_kept_low() {
+    let racks = "tamo-barg:racks=3,disks=3,r=2,data-racks=2";
+    // Hosts have three disks each, and the first is the daemon's.
+    for (code, lost, sent) in [
+        ("rs:n=9,k=6", 4, 1.0),
+        ("rs:n=9,k=3", 4, 0.0),
+        (racks, 0, 0.0),
+        (racks, 4, 1.0),
+    ] {
+        let mut pool = Pool::mounted(9, &format!("--code {code}"));
+        files::write(&pool.mnt.join("file"), 1, 6 * MIB);
+        pool.unmount();
+        let mut source = fs::read_to_string(pool.path("tank.toml")).unwrap();
+        for host in [[3, 4, 5], [6, 7, 8]] {
+            let [a, b, c] = host.map(|disk| pool.disk(disk));
+            source += &format!(
+                "[[helper]]\ncommand = {}\n",
+                json!([BINARY, "helper", a, b, c])
+            );
+        }
+        fs::write(pool.path("tank.toml"), source).unwrap();
+        let report = pool.replace(&[lost], "");
+        let bytes = |field: &str| report[field].as_f64().unwrap();
+        assert_eq!(
+            bytes("bytes_sent") / bytes("bytes_rebuilt"),
+            sent,
+            "{code}: {lost}"
+        );
+    }
+}
+
+#[test]
 fn a_scrub_through_helpers_still_finds_rot() {
     let pool = helped("");
     flip_byte(&pool.shards(1)[0], 70_000);

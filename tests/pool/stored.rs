@@ -6,16 +6,9 @@ use std::path::{Path, PathBuf};
 
 use crate::harness::{MIB, Pool, files, shell};
 
-/// The family's pool in each format.
-fn archives(family: &str) -> Vec<PathBuf> {
-    let stored = files::below(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/stored"));
-    let name = format!("{family}.tar.gz");
-    let archives: Vec<PathBuf> = stored
-        .into_iter()
-        .filter(|path| path.ends_with(&name))
-        .collect();
-    assert!(!archives.is_empty());
-    archives
+/// `name` is the format or feature, and the code's family.
+fn archive(name: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("tests/stored/{name}.tar.gz"))
 }
 
 fn unpack(archive: &Path) -> Pool {
@@ -56,8 +49,8 @@ fn assert_whole(pool: &Pool) {
     );
 }
 
-fn opens_with_all_its_disks_and_takes_writes(archive: &Path, family: &str) -> usize {
-    let mut pool = unpack(archive);
+fn opens_with_all_its_disks_and_takes_writes(name: &str) -> usize {
+    let (mut pool, (folder, family)) = (unpack(&archive(name)), name.split_once('/').unwrap());
     let journal = &pool.files_on(pool.holders("journal")[0], "journal")[0];
     assert!(
         journal.metadata().unwrap().len() > 1000,
@@ -78,54 +71,96 @@ fn opens_with_all_its_disks_and_takes_writes(archive: &Path, family: &str) -> us
     pool.remount();
     files::verify(&pool.mnt.join("open/new"), 1, MIB);
     assert_eq!(pool.json(0, "scrub POOL --dry-run")["shards_found_bad"], 0);
+    let features = Vec::from_iter((folder != "format-1").then_some(folder));
+    assert_eq!(pool.status()["features"], serde_json::json!(features));
     status["tolerance"].as_u64().unwrap() as usize
 }
 
 /// Each disk is among the lost ones once. A rebuilt shard must match the hash that was recorded.
-fn opens(family: &str) {
-    for archive in archives(family) {
-        let tolerance = opens_with_all_its_disks_and_takes_writes(&archive, family);
-        let disks = unpack(&archive).disks.len();
-        for first in (0..disks).step_by(tolerance) {
-            let lost: Vec<usize> = (first..first + tolerance)
-                .map(|disk| disk % disks)
-                .collect();
-            let mut pool = unpack(&archive);
-            pool.destroy(&lost);
-            import(&pool);
-            pool.mount("");
-            assert_whole(&pool);
-            let status = pool.status();
-            let missing = status["disks"]
-                .as_array()
-                .unwrap()
-                .iter()
-                .filter(|disk| disk["state"] == "missing");
-            let pairs = missing
-                .zip(&lost)
-                .map(|(old, new)| format!(" {} d{new}", old["id"].as_str().unwrap()));
-            pool.ok(&format!(
-                "disk replace POOL{} --force",
-                pairs.collect::<String>()
-            ));
-            pool.ok("scrub POOL --dry-run");
-        }
+fn opens(name: &str) {
+    let (archive, tolerance) = (
+        archive(name),
+        opens_with_all_its_disks_and_takes_writes(name),
+    );
+    let disks = unpack(&archive).disks.len();
+    for first in (0..disks).step_by(tolerance) {
+        let lost: Vec<usize> = (first..first + tolerance)
+            .map(|disk| disk % disks)
+            .collect();
+        let mut pool = unpack(&archive);
+        pool.destroy(&lost);
+        import(&pool);
+        pool.mount("");
+        assert_whole(&pool);
+        let status = pool.status();
+        let missing = status["disks"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .filter(|disk| disk["state"] == "missing");
+        let pairs = missing
+            .zip(&lost)
+            .map(|(old, new)| format!(" {} d{new}", old["id"].as_str().unwrap()));
+        pool.ok(&format!(
+            "disk replace POOL{} --force",
+            pairs.collect::<String>()
+        ));
+        pool.ok("scrub POOL --dry-run");
     }
 }
 
-macro_rules! each_family {
-    ($($name:ident: $family:literal),+) => {$(
+macro_rules! each_pool {
+    ($($test:ident: $name:literal),+) => {$(
         #[test]
-        fn $name() {
-            opens($family);
+        fn $test() {
+            opens($name);
         }
     )+};
 }
 
-each_family!(
-    rs_opens: "rs", clay_opens: "clay", gsrc_opens: "gsrc", det_opens: "det",
-    msr_opens: "msr", gsd_opens: "gsd", tamo_barg_opens: "tamo-barg"
+each_pool!(
+    rs_opens: "format-1/rs", clay_opens: "format-1/clay", gsrc_opens: "format-1/gsrc",
+    det_opens: "format-1/det", msr_opens: "format-1/msr", gsd_opens: "format-1/gsd",
+    tamo_barg_opens: "format-1/tamo-barg", less_opens: "less/less",
+    the_split_tower_opens: "split-tower/tamo-barg", the_papers_tower_opens: "paper-tower/tamo-barg",
+    unequal_racks_open: "unequal-racks/tamo-barg"
 );
+
+/// How each label's body begins, which is all that an older release looks at.
+fn assert_labels_begin(pool: &Pool, features: &[u8]) {
+    for disk in 0..pool.disks.len() {
+        assert!(fs::read(pool.disk(disk).join("label")).unwrap()[16..].starts_with(features));
+    }
+}
+
+#[test]
+fn a_pool_has_a_codes_flag_for_just_as_long_as_it_uses_that_code() {
+    let mut pool = Pool::mounted(7, "--code clay:n=6,k=4");
+    files::write(&pool.mnt.join("old"), 1, 5 * MIB);
+    assert_labels_begin(&pool, b"\0");
+    assert!(
+        pool.ok("convert POOL --code less:n=6,k=4")
+            .contains("\"less\"")
+    );
+    pool.unmount();
+    pool.destroy(&[2]);
+    pool.replace(&[2], "");
+    assert_labels_begin(&pool, b"\x01\x04less");
+
+    pool.mount("job_rate=1");
+    files::write(&pool.mnt.join("new"), 2, 70 * MIB);
+    pool.ok("convert POOL --code rs:n=6,k=4 --no-wait");
+    pool.kill();
+    pool.ok("job cancel POOL convert");
+    pool.ok("rebuild POOL");
+    assert_labels_begin(&pool, b"\x01\x04less");
+
+    pool.ok("convert POOL --code rs:n=6,k=4");
+    assert_labels_begin(&pool, b"\0");
+    pool.mount("");
+    files::verify(&pool.mnt.join("old"), 1, 5 * MIB);
+    files::verify(&pool.mnt.join("new"), 2, 70 * MIB);
+}
 
 /// The label as a later release might write it: both copies, with a right checksum.
 fn relabel(path: &Path, version: u32, features: &[u8]) {
@@ -167,7 +202,7 @@ fn a_later_version_or_an_unknown_feature_is_refused_by_name_and_nothing_changes(
     for ((version, features, reason), is_on_every_disk) in
         later.into_iter().flat_map(|it| [(it, true), (it, false)])
     {
-        let pool = unpack(&archives("clay")[0]);
+        let pool = unpack(&archive("format-1/clay"));
         import(&pool);
         let relabelled = if is_on_every_disk { 0..6 } else { 3..4 };
         relabelled.for_each(|disk| relabel(&pool.disk(disk).join("label"), version, features));

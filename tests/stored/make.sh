@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
-# Makes one small pool for each code family: tests/stored/make.sh BINARY tests/stored/format-N
-# Run it once, as root, when a format is released. Pools of earlier formats are never made again.
+# Makes one small pool for each code: tests/stored/make.sh BINARY tests/stored/NAME [CODE]...
+# Run it once, as root, when a format or a feature is released. Those pools are never made again.
+# BYTES must be enough for a stripe in the code itself, which is 4096 for each data cell.
 #
 # Each archive holds the disks d0, d1... of a pool whose daemon was killed, and beside them the
 # plain directory `expected` with the same files. Every kind of record is there.
@@ -9,6 +10,9 @@ regenfs=$(realpath "$1")
 mkdir "$2"
 destination=$(realpath "$2")
 umask 022
+codes=("${@:3}") bytes=${BYTES:-420000}
+((${#codes[@]})) || codes=('rs:n=6,k=4' 'clay:n=6,k=4' 'gsrc:n=8,k=6,m=2,a=1' 'det:n=6,k=4,m=3' 'msr:n=5,k=3'
+  'gsd:design=fano,delta=2,h=3' 'tamo-barg:racks=4,disks=3,r=2,data-racks=2')
 
 # Bytes that repeat at a prime distance: they compress, and no two cells are alike.
 pattern() {
@@ -23,7 +27,7 @@ both() {
 }
 
 fill_checkpoint() {
-  pattern 450000 >large && pattern 30000 >small
+  pattern $((bytes + 30000)) >large && pattern 30000 >small
   both 'cp ../large large && sync large'
   # shellcheck disable=SC2016
   both 'mkdir -p folder/inner && mkdir -m 777 open
@@ -41,8 +45,8 @@ fill_checkpoint() {
 
 fill_journal() {
   "$regenfs" scrub ./pool.toml --no-wait && "$regenfs" job pause ./pool.toml scrub
-  both 'tail -c 420000 ../large >late && sync late
-    echo patched | dd of=large bs=1 seek=5000 conv=notrunc status=none
+  both "tail -c $bytes ../large >late && sync late"
+  both 'echo patched | dd of=large bs=1 seek=5000 conv=notrunc status=none
     mv folder/small2 folder/inner/moved && rm folder/small3 && touch -d @1700000000.123456789 empty'
   echo orphan >mnt/orphan && exec 3<mnt/orphan && rm mnt/orphan
   "$regenfs" sync ./pool.toml
@@ -52,8 +56,7 @@ fill_journal() {
 mount_pool() { "$regenfs" mount ./pool.toml mnt -o job_rate=1; }
 remount() { "$regenfs" unmount ./pool.toml && mount_pool; }
 
-for code in rs:n=6,k=4 clay:n=6,k=4 gsrc:n=8,k=6,m=2,a=1 det:n=6,k=4,m=3 msr:n=5,k=3 \
-  gsd:design=fano,delta=2,h=3 tamo-barg:racks=4,disks=3,r=2,data-racks=2; do
+for code in "${codes[@]}"; do
   work=$(mktemp -d)
   cd "$work" && mkdir mnt expected
   disks=$("$regenfs" plan --code "$code" --json | grep -oP '"disks": \K\d+')

@@ -1,15 +1,13 @@
 //! The step that most schemes are made of: decoding one small codeword of stored cells.
 
-use std::cmp::Reverse;
-
 use super::Cell;
 use super::builder::Builder;
 use crate::gf::Matrix;
 
 /// Sets the wanted ones among `cells`, which satisfy `checks`, as far as the others determine them.
 ///
-/// It reads from few domains, and otherwise the earliest cells. A domain with more of those than
-/// there are results sends its share of each result instead of the cells.
+/// It reads from few and cheap domains, and otherwise the earliest cells. A domain with more of those
+/// than there are results sends its share of each result instead of the cells.
 pub(in crate::code) fn decode(builder: &mut Builder, checks: &Matrix, cells: &[Cell]) {
     let task = builder.task();
     let domain = |column: usize| task.domain(cells[column].shard);
@@ -23,7 +21,10 @@ pub(in crate::code) fn decode(builder: &mut Builder, checks: &Matrix, cells: &[C
             .iter()
             .filter(|&&other| domain(other) == domain(column));
         let first = neighbours.next();
-        (!is_home(column), Reverse(neighbours.count()), first)
+        // Neighbours share the cost of sending their sum.
+        let (shard, scale) = (cells[column].shard, 1 << 16);
+        let cost = task.charge(shard, scale, scale / (1 + neighbours.count()));
+        (cost, first)
     });
 
     let mut formulas = checks.express(&known);

@@ -43,6 +43,7 @@ impl Cache {
         let bytes = size_of::<(Question, Plan)>()
             + size_of_val(&question.wanted[..])
             + size_of_val(&question.lost_cells[..])
+            + size_of_val(&question.costs[..])
             + size_of_val(&question.domains[..])
             + answer.as_ref().map_or(0, |plan| plan.heap_bytes());
         if self.young_bytes + bytes > self.half_bytes {

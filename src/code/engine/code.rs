@@ -19,6 +19,11 @@ pub(in crate::code) trait Code: Send + Sync {
     /// Sets those parity cells for which the family knows a faster way than the solver finds.
     fn encode(&self, _builder: &mut Builder) {}
 
+    /// What a pool must announce before it stores this code, unless format 1 had it.
+    fn features(&self) -> Vec<&'static str> {
+        Vec::new()
+    }
+
     /// How many different orders of helpers the schemes take turns with: see [`Task::rotation`].
     fn rotations(&self) -> usize {
         1

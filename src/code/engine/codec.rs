@@ -1,6 +1,7 @@
 //! A code with its parameters chosen: the public face of a family, and the owner of its plans.
 
 use std::fmt;
+use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
@@ -71,9 +72,21 @@ impl Codec {
         (self.shards() * self.cells_per_shard()) as f64 / self.data_cells().len() as f64
     }
 
-    /// `Some(size)` if each `size` consecutive shards form a rack, which belongs in one domain.
+    /// The shards of each rack, which belong in one domain. Empty if the code has no racks.
+    pub fn racks(&self) -> &[Range<usize>] {
+        &self.layout.racks
+    }
+
+    /// `Some(size)` if the code has [`Self::racks`], and all are of that size.
     pub fn rack_size(&self) -> Option<usize> {
-        self.layout.rack_size
+        let size = self.racks().first()?.len();
+        let is_even = self.racks().iter().all(|rack| rack.len() == size);
+        is_even.then_some(size)
+    }
+
+    /// The feature flags of a pool that uses this code.
+    pub(crate) fn features(&self) -> impl Iterator<Item = String> + use<> {
+        self.code.features().into_iter().map(str::to_owned)
     }
 
     /// The cells that hold the data as it is, in the order of the stripe's bytes.
@@ -88,11 +101,12 @@ impl Codec {
             .get_or_init(|| planner::encoder(self, &*self.code))
     }
 
-    /// The cheapest plan found for a request. It fails only if no plan exists at all.
+    /// The cheapest plan found for a request. It fails only if no plan exists at all, except beyond
+    /// the tolerance of `tower=paper` with five racks.
     ///
     /// # Panics
-    /// If the request names a shard or cell that the code lacks, or domains for other than
-    /// [`Self::shards`] shards.
+    /// If the request names a shard or cell that the code lacks, or domains or costs for other
+    /// than [`Self::shards`] shards.
     pub fn plan(&self, request: &Request) -> Result<Arc<Plan>, Unsolvable> {
         let question = request.normalize(&self.layout, self.code.rotations());
         if let Some(answer) = self.cache.lock().get(&question) {

@@ -19,7 +19,8 @@ pub(in crate::code) struct Layout {
     pub cells_per_shard: usize,
     /// At least 1.
     pub tolerance: usize,
-    pub rack_size: Option<usize>,
+    /// The shards of each rack, if the code has racks.
+    pub racks: Vec<Range<usize>>,
 }
 
 impl Layout {

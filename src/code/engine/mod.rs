@@ -22,7 +22,7 @@ pub(super) mod testing;
 pub use codec::{Codec, RepairCost};
 pub use layout::Cell;
 pub use plan::{Plan, Stage};
-pub use request::{Minimize, Request, Unsolvable};
+pub use request::{Cost, Minimize, Request, Unsolvable};
 
 // What families are written with.
 pub(super) use builder::Builder;

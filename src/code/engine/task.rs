@@ -2,23 +2,17 @@
 
 use super::constraints::Constraints;
 use super::request::Question;
-use super::{Cell, Codec, Layout, Minimize, Plan};
+use super::{Cell, Codec, Layout, Plan, Stage};
 
 pub(in crate::code) struct Task<'a> {
     codec: &'a Codec,
     question: &'a Question,
-    /// For each domain, whether it holds a wanted cell.
-    home: Vec<bool>,
     /// For each shard, how many of its cells are lost.
     damage: Vec<usize>,
 }
 
 impl<'a> Task<'a> {
     pub(super) fn new(codec: &'a Codec, question: &'a Question) -> Self {
-        let mut home = vec![false; codec.shards()];
-        for cell in &question.wanted {
-            home[question.domains[cell.shard]] = true;
-        }
         let whole = |&lost| usize::from(lost) * codec.cells_per_shard();
         let mut damage: Vec<usize> = question.shard_lost.iter().map(whole).collect();
         question
@@ -28,7 +22,6 @@ impl<'a> Task<'a> {
         Self {
             codec,
             question,
-            home,
             damage,
         }
     }
@@ -79,6 +72,11 @@ impl<'a> Task<'a> {
         shards
     }
 
+    /// Whether every shard is either intact or wholly lost.
+    pub fn has_only_whole_losses(&self) -> bool {
+        self.question.lost_cells.is_empty()
+    }
+
     /// Whether this is the case that papers analyse: whole shards are wanted, and every shard
     /// left is intact and has to send what it gives.
     pub fn is_textbook(&self) -> bool {
@@ -100,9 +98,14 @@ impl<'a> Task<'a> {
             == 1
     }
 
-    /// Whether a shard shares a domain with a wanted cell, so that its cells need no sending.
+    /// Whether a shard's cells need no sending, as when it shares a domain with a wanted cell.
     pub fn is_home(&self, shard: usize) -> bool {
-        self.home[self.domain(shard)]
+        self.question.costs[shard].sent == 0
+    }
+
+    /// Whether it may pay to read more in order to send less.
+    pub fn is_sending_dear(&self) -> bool {
+        self.question.costs.iter().any(|it| it.sent > it.read)
     }
 
     /// This stripe's turn, below [`Code::rotations`](super::Code::rotations).
@@ -111,21 +114,20 @@ impl<'a> Task<'a> {
     }
 
     /// What a plan costs; less is better.
-    pub fn cost(&self, plan: &Plan) -> (usize, usize) {
-        self.weigh(plan.reads().len(), plan.cells_sent())
+    pub fn cost(&self, plan: &Plan) -> u64 {
+        let reading = plan.reads().iter().map(|it| self.charge(it.shard, 1, 0));
+        let sending = |stage: &Stage| self.charge(stage.reads()[0].shard, 0, stage.pieces());
+        reading.chain(plan.stages().iter().map(sending)).sum()
     }
 
-    /// What one plain read from a shard costs, as one number that can guide a search.
+    /// What one plain read from a shard costs. Never nothing, so that it can guide a search.
     pub fn price(&self, shard: usize) -> u64 {
-        let (first, second) = self.weigh(1, usize::from(!self.is_home(shard)));
-        (first * 1024 + second) as u64
+        self.charge(shard, 1, 1).max(1)
     }
 
-    /// The cost of reading and sending so much. Only this weighs one against the other.
-    pub fn weigh(&self, read: usize, sent: usize) -> (usize, usize) {
-        match self.question.minimize {
-            Minimize::Read => (read, sent),
-            Minimize::Sent => (sent, read),
-        }
+    /// The cost of reading so many cells from a shard, and of sending so many from its domain.
+    pub fn charge(&self, shard: usize, read: usize, sent: usize) -> u64 {
+        let cost = self.question.costs[shard];
+        u64::from(cost.read) * read as u64 + u64::from(cost.sent) * sent as u64
     }
 }

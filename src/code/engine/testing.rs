@@ -20,7 +20,7 @@ impl Code for Mirror {
             shards: self.shards,
             cells_per_shard: 1,
             tolerance: self.shards - 1,
-            rack_size: None,
+            racks: Vec::new(),
         }
     }
 

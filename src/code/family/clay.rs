@@ -9,6 +9,10 @@
 //!
 //! The paper's decoding order is not spelled out here: it is the order in which the solver finds
 //! the blocks solvable.
+//!
+//! A node's *row* is the planes in which it is unpaired. A lost node is rebuilt from its row, where
+//! the q unknown U are those of its column. Each node that is out in another column would be one more
+//! unknown, so one *mate* of this column is made known by decoding the mate's row as well.
 
 use super::{Family, Params, Refusal, cells_per_shard, n_and_k, propose_n_and_k, rs};
 use crate::code::engine::{
@@ -19,6 +23,7 @@ use crate::gf::Matrix;
 pub(in crate::code) const FAMILY: Family = Family {
     name: "clay",
     keys: &["n", "k"],
+    features: &[],
     example: "n=6,k=4",
     build,
     propose: propose_n_and_k,
@@ -92,6 +97,42 @@ impl Clay {
         (digit != x).then(|| (y * self.q + digit, plane - digit * place + x * place))
     }
 
+    /// What to read for the wanted nodes, `lead` first, while the nodes `out` cannot help.
+    /// `None` if that would take every row.
+    fn usage<'a>(
+        &'a self,
+        lead: usize,
+        wanted: &'a [usize],
+        out: &[usize],
+    ) -> Option<impl Fn(Cell) -> Use + 'a> {
+        if out.len() >= self.q {
+            return None;
+        }
+        let first = lead - lead % self.q;
+        let column = first..first + self.q;
+        let mut rows: Vec<usize> = column.clone().filter(|it| out.contains(it)).collect();
+        let mut mates: Vec<usize> = column.clone().filter(|it| !out.contains(it)).collect();
+        // The all-zero nodes come last, and cost nothing to read.
+        mates.drain(..self.q - out.len());
+        rows.extend(&mates);
+        let planes: Vec<usize> = (0..self.planes).map(|it| self.plane_at(it)).collect();
+        Some(move |cell: Cell| {
+            let node = self.node_of(cell.shard);
+            let is_in_row = |of: &usize| self.partner(*of, planes[cell.index]).is_none();
+            let is_read = match rows.iter().find(|it| is_in_row(it)) {
+                // Any k nodes decode a row, but a wanted node's own also gives its partners.
+                Some(row) => {
+                    wanted.contains(row) || !column.contains(&node) || mates.contains(&node)
+                }
+                None => wanted.iter().any(is_in_row),
+            };
+            match is_read {
+                true => Use::Freely,
+                false => Use::IfNeeded,
+            }
+        })
+    }
+
     /// Every C, by node and plane.
     fn stored(&self, constraints: &mut Constraints) -> Vec<Vec<Variable>> {
         let mut indexes: Vec<usize> = (0..self.planes).collect();
@@ -121,7 +162,7 @@ impl Code for Clay {
             shards: self.n,
             cells_per_shard: self.planes,
             tolerance: self.q,
-            rack_size: None,
+            racks: Vec::new(),
         }
     }
 
@@ -161,28 +202,19 @@ impl Code for Clay {
     }
 
     fn schemes(&self, task: &Task, offers: &mut Offers) {
-        let all_others_help = |shard| {
-            task.helpers()
-                .iter()
-                .filter(|&&other| other != shard)
-                .count()
-                == self.n - 1
-        };
-        match task.wanted_shards()[..] {
-            // Read the planes in which the lost node is unpaired, and more only around bad cells.
-            [shard] if all_others_help(shard) => {
-                let node = self.node_of(shard);
-                let usage = |index| match self.partner(node, self.plane_at(index)) {
-                    None => Use::Freely,
-                    Some(_) => Use::IfNeeded,
-                };
-                let uses: Vec<Use> = (0..self.planes).map(usage).collect();
-                offers.offer(|builder| builder.solve_rest(|cell| uses[cell.index]));
+        let (shards, helpers) = (task.wanted_shards(), task.helpers());
+        let wanted: Vec<usize> = shards.iter().map(|&it| self.node_of(it)).collect();
+        let out = (0..self.n).filter(|it| shards.contains(it) || !helpers.contains(it));
+        let out: Vec<usize> = out.map(|shard| self.node_of(shard)).collect();
+        if out.len() > 1 && task.wants_whole_shards() {
+            offers.offer(plain_decode);
+        }
+        if out.len() == 1 || task.wants_whole_shards() {
+            for column in wanted.chunk_by(|a, b| a / self.q == b / self.q) {
+                if let Some(usage) = self.usage(column[0], &wanted, &out) {
+                    offers.offer(|builder| builder.solve_rest(usage));
+                }
             }
-            _ if task.wants_whole_shards() => {
-                offers.offer(plain_decode);
-            }
-            _ => {}
         }
         // The solver may find less to read for single cells or around them, and less to send
         // where a helper shares a domain with a wanted cell.

@@ -19,6 +19,7 @@ use crate::gf::{self, Matrix};
 pub(in crate::code) const FAMILY: Family = Family {
     name: "gsrc",
     keys: &["n", "k", "m", "a"],
+    features: &[],
     example: "n=8,k=6,m=2,a=1",
     build,
     propose,
@@ -114,7 +115,7 @@ impl Code for Gsrc {
             shards: n,
             cells_per_shard: m + a,
             tolerance: n - k + a,
-            rack_size: None,
+            racks: Vec::new(),
         }
     }
 

@@ -9,6 +9,7 @@ pub(super) mod clay;
 pub(super) mod det;
 pub(super) mod gsd;
 pub(super) mod gsrc;
+pub(super) mod less;
 pub(super) mod msr;
 pub(super) mod rs;
 pub(super) mod tamo_barg;
@@ -18,6 +19,7 @@ mod shape;
 mod subsets;
 mod words;
 
+use params::within;
 pub(super) use params::{Params, Refusal, number};
 pub(super) use shape::MAX_SHARDS;
 use shape::{MAX_CELLS_PER_SHARD, cells_per_shard, n_and_k, propose_n_and_k, usual_shapes};
@@ -31,6 +33,8 @@ pub(super) struct Family {
     pub name: &'static str,
     /// Every key that it takes. Whether one is required is up to `build`.
     pub keys: &'static [&'static str],
+    /// Every flag that [`Code::features`] may give.
+    pub features: &'static [&'static str],
     /// Parameters that work. Suggestions are drawn towards them.
     pub example: &'static str,
     /// Checks the parameters. It must be quick whatever they are, and leave large tables to the

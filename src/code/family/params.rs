@@ -1,6 +1,7 @@
 //! A spec's keys and values as a family reads them, and how it refuses them.
 
 use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
 
 use super::{Family, closest, quoted};
 
@@ -92,6 +93,21 @@ impl Params {
             ))
         })
     }
+}
+
+/// `value`, if it is one that `key` may have. `why` ends the refusal.
+pub(super) fn within(
+    key: &'static str,
+    value: usize,
+    range: RangeInclusive<usize>,
+    why: &str,
+) -> Result<usize, Refusal> {
+    let (least, most) = (*range.start(), *range.end());
+    if range.contains(&value) {
+        return Ok(value);
+    }
+    let reason = format!("{key} must be from {least} to {most}{why}");
+    Err(Refusal::new(reason).suggest(key, value.clamp(least, most)))
 }
 
 /// A number as specs write it: only digits, and at most [`MAX_NUMBER`].

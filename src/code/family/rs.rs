@@ -9,6 +9,7 @@ use crate::gf::{self, Matrix};
 pub(in crate::code) const FAMILY: Family = Family {
     name: "rs",
     keys: &["n", "k"],
+    features: &[],
     example: "n=6,k=4",
     build: |params| {
         let (n, k) = n_and_k(params, 1)?;
@@ -51,7 +52,7 @@ impl Code for ReedSolomon {
             shards: self.n,
             cells_per_shard: 1,
             tolerance: self.n - self.k,
-            rack_size: None,
+            racks: Vec::new(),
         }
     }
 

@@ -6,6 +6,7 @@ mod table;
 
 pub(crate) use suggest::suggestions;
 use table::FAMILIES;
+pub(crate) use table::is_feature;
 
 use crate::code::engine::{Code, Codec};
 use crate::code::family::{Params, closest, quoted};

@@ -48,7 +48,7 @@ mod tests {
     use std::collections::BTreeSet;
 
     use super::{FAMILIES, suggestions};
-    use crate::code::engine::Codec;
+    use crate::code::engine::{Cell, Codec, Minimize, Request};
 
     #[test]
     fn every_suggestion_fits_and_there_always_is_one() {
@@ -69,9 +69,36 @@ mod tests {
 
     #[test]
     fn every_family_has_its_turn() {
-        let specs = suggestions(14, 3);
+        let specs = [suggestions(14, 3), suggestions(14, 5)].concat();
         let families: BTreeSet<_> = specs.iter().map(|spec| spec.split(':').next()).collect();
         assert_eq!(families.len(), FAMILIES.len(), "{specs:?}");
+    }
+
+    #[test]
+    fn a_rack_of_every_suggested_code_is_rebuilt_for_less_than_a_decode() {
+        let all = (8..=40).flat_map(|disks| (1..12).flat_map(move |it| suggestions(disks, it)));
+        let specs: BTreeSet<String> = all.filter(|it| it.starts_with("tamo-barg")).collect();
+        assert!(specs.len() > 5);
+        for codec in specs.iter().map(|spec| Codec::parse(spec).unwrap()) {
+            let cells =
+                |shard| (0..codec.cells_per_shard()).map(move |index| Cell { shard, index });
+            let rack = Request::new(codec.racks()[0].clone().flat_map(cells));
+            let plan = codec.plan(&rack.minimize(Minimize::Sent)).unwrap();
+            assert!(plan.cells_sent() < codec.data_cells().len(), "{codec:?}");
+        }
+    }
+
+    #[test]
+    fn every_family_since_format_1_has_a_flag() {
+        let released = ["clay", "det", "gsd", "gsrc", "msr", "rs", "tamo-barg"];
+        for family in FAMILIES {
+            let codec = Codec::parse(&format!("{}:{}", family.name, family.example)).unwrap();
+            assert_eq!(
+                codec.features().count() == 0,
+                released.contains(&family.name)
+            );
+            assert!(codec.features().all(|it| crate::code::is_feature(&it)));
+        }
     }
 
     #[test]

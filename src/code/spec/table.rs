@@ -8,7 +8,13 @@ pub(super) const FAMILIES: &[Family] = &[
     family::det::FAMILY,
     family::gsd::FAMILY,
     family::gsrc::FAMILY,
+    family::less::FAMILY,
     family::msr::FAMILY,
     family::rs::FAMILY,
     family::tamo_barg::FAMILY,
 ];
+
+/// Whether some code needs the feature flag of this name.
+pub(crate) fn is_feature(name: &str) -> bool {
+    FAMILIES.iter().any(|it| it.features.contains(&name))
+}

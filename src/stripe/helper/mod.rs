@@ -17,7 +17,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use super::Pinned;
-use crate::pool::Pool;
+use crate::pool::{DiskId, Pool};
 
 /// A job waits this long for helpers that are starting, rather than begin without them.
 const START_PATIENCE: Duration = Duration::from_secs(10);
@@ -48,6 +48,10 @@ impl Helpers {
         calls
             .into_iter()
             .for_each(|call| drop(call.wait_for(START_PATIENCE)));
+    }
+
+    pub(super) fn reach(&self, disk: DiskId) -> bool {
+        self.all().iter().any(|helper| helper.reaches(disk))
     }
 
     /// The number of the working helper that reaches a shard.

@@ -4,7 +4,7 @@
 use std::collections::BTreeMap;
 
 use super::{Answer, Helpers, Task};
-use crate::code::{Cell, Minimize, Plan, Stage};
+use crate::code::{Cell, Cost, Stage};
 use crate::stripe::fetch::Fetch;
 use crate::stripe::{Encoding, Pinned, Traffic};
 
@@ -73,19 +73,13 @@ impl Helpers {
         // host of the new disk.
         let domain =
             |(shard, site): (usize, &Option<usize>)| site.unwrap_or(self.all().len() + shard);
+        let cost = |(site, direct): (&Option<usize>, &Cost)| site.map_or(*direct, |_| Cost::HELPED);
         let request = fetch
             .request(wanted, &columns)
-            .domains(sites.iter().enumerate().map(domain).collect());
+            .domains(sites.iter().enumerate().map(domain).collect())
+            .costs(sites.iter().zip(fetch.costs()?).map(cost).collect());
+        let plan = stripe.codec.plan(&request).ok()?;
         let site = |stage: &Stage| sites[stage.reads()[0].shard];
-        let cost = |plan: &Plan| -> usize {
-            plan.stages()
-                .iter()
-                .map(|stage| site(stage).map_or(stage.reads().len(), |_| stage.pieces()))
-                .sum()
-        };
-        let plans = [Minimize::Read, Minimize::Sent]
-            .map(|what| stripe.codec.plan(&request.clone().minimize(what)));
-        let plan = plans.into_iter().flatten().min_by_key(|plan| cost(plan))?;
 
         let mut calls = BTreeMap::new();
         for (at, stage) in plan.stages().iter().enumerate() {
@@ -110,6 +104,7 @@ impl Helpers {
                     (Answer::Computed { bytes_read }, pieces) if pieces.len() == length => {
                         fetch.traffic.bytes_read +=
                             bytes_read.min(stripe.file_bytes() * sites.len() as u64);
+                        fetch.traffic.bytes_sent += length as u64;
                         helpers.push(helper);
                         pieces
                     }
@@ -128,7 +123,6 @@ impl Helpers {
                     pieces
                 }
             });
-            fetch.traffic.bytes_sent += length as u64;
         }
         plan.combine(
             &results

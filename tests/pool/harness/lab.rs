@@ -41,6 +41,10 @@ impl Device {
         self.count(2) * 512
     }
 
+    pub fn reads(&self) -> u64 {
+        self.count(0)
+    }
+
     pub fn flushes(&self) -> u64 {
         self.count(15)
     }

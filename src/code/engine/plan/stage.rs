@@ -66,7 +66,8 @@ impl Stage {
         self.plain.len() + self.program.outputs
     }
 
-    /// Whether the pieces count as sent. They do not if the domain holds a wanted cell.
+    /// Whether the pieces count as sent. They do not if sending costs nothing, as is usual in a
+    /// domain that holds a wanted cell.
     pub fn crosses_domains(&self) -> bool {
         self.crosses_domains
     }

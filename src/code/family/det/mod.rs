@@ -9,13 +9,14 @@
 mod repair;
 
 use super::{Family, MAX_CELLS_PER_SHARD, Params, Refusal, n_and_k, rs, subsets, usual_shapes};
-use crate::code::engine::{Cell, Code, Constraints, Layout, Offers, Task};
+use crate::code::engine::{Cell, Code, Constraints, Layout, Offers, Task, Use};
 use crate::gf::Matrix;
 use repair::Mode;
 
 pub(in crate::code) const FAMILY: Family = Family {
     name: "det",
     keys: &["n", "k", "m"],
+    features: &[],
     example: "n=6,k=4,m=3",
     build: |params| Ok(Box::new(Determinant::new(params)?)),
     propose: |disks, parity| {
@@ -86,6 +87,11 @@ impl Determinant {
         set
     }
 
+    /// Row x starts with the C(x, m) subsets that lie wholly below x.
+    fn is_data(&self, cell: Cell) -> bool {
+        cell.shard < self.k && cell.index >= self.binomials[cell.shard][self.m]
+    }
+
     fn psi(&self) -> Matrix {
         let checks = rs::parity_checks(self.n, self.k);
         Matrix::from_fn(self.n, self.k, |shard, x| match shard.checked_sub(self.k) {
@@ -106,14 +112,13 @@ impl Code for Determinant {
             shards: self.n,
             cells_per_shard: self.binomials[self.k][self.m],
             tolerance: self.n - self.k,
-            rack_size: None,
+            racks: Vec::new(),
         }
     }
 
     fn data_cells(&self) -> Vec<Cell> {
-        // Row x starts with the C(x, m) subsets that lie wholly below x.
-        let is_data = |cell: &Cell| cell.index >= self.binomials[cell.shard][self.m];
-        self.layout().cells_of(0..self.k).filter(is_data).collect()
+        let cells = self.layout().cells_of(0..self.k);
+        cells.filter(|&cell| self.is_data(cell)).collect()
     }
 
     fn constraints(&self, constraints: &mut Constraints) {
@@ -147,6 +152,14 @@ impl Code for Determinant {
         // A shard has to be rebuilt nearly whole before it can help, which may be more than is wanted.
         if lost.len() > 1 && !task.wants_whole_shards() {
             offers.offer(|builder| repair::rebuild(self, builder, &helpers, Mode::Joint));
+        }
+        // For a parity shard the helpers read all they have, which is more than the data.
+        if (0..self.k).all(|shard| task.is_intact(shard)) {
+            let usage = |cell: Cell| match self.is_data(cell) {
+                true => Use::Freely,
+                false => Use::Never,
+            };
+            offers.offer(|builder| builder.solve_rest(usage));
         }
         if task.is_textbook() {
             offers.settle();

@@ -26,6 +26,7 @@ use design::Design;
 pub(in crate::code) const FAMILY: Family = Family {
     name: "gsd",
     keys: &["design", "blocks", "delta", "h", "layout"],
+    features: &[],
     example: "design=fano,delta=2,h=3",
     build,
     propose,
@@ -259,7 +260,7 @@ impl Code for Gsd {
             shards: self.shards(),
             cells_per_shard: self.design.degree,
             tolerance: tolerance::guaranteed(self),
-            rack_size: None,
+            racks: Vec::new(),
         }
     }
 

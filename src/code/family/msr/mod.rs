@@ -20,6 +20,7 @@ use pair::Pair;
 pub(in crate::code) const FAMILY: Family = Family {
     name: "msr",
     keys: &["n", "k", "repair"],
+    features: &[],
     example: "n=6,k=4",
     build: |params| Ok(Box::new(Msr::new(params)?)),
     propose: |disks, parity| {
@@ -116,12 +117,9 @@ impl Msr {
         let mut helpers = task.helpers();
         helpers.retain(|&shard| task.is_intact(shard));
         let (lost, cells) = (task.wanted_shards().len(), self.copies * self.planes);
-        let cost = |d: usize, share: usize| {
-            let away = helpers
-                .iter()
-                .take(d)
-                .filter(|&&shard| !task.is_home(shard));
-            task.weigh(d * cells, away.count() * share)
+        let cost = |d: usize, share: usize| -> u64 {
+            let chosen = helpers.iter().take(d);
+            chosen.map(|&shard| task.charge(shard, cells, share)).sum()
         };
         let pair_cost = |pair: &Pair| cost(pair.d, lost.div_ceil(pair.h) * pair.share(cells));
         let usable = self.pairs.iter().filter(|pair| pair.d <= helpers.len());
@@ -137,7 +135,7 @@ impl Code for Msr {
             shards: self.n,
             cells_per_shard: self.copies * self.planes,
             tolerance: self.n - self.k,
-            rack_size: None,
+            racks: Vec::new(),
         }
     }
 

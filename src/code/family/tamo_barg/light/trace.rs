@@ -1,6 +1,6 @@
 //! How m1 + 1 racks give another rack's f(x) while most send half a symbol, a trace.
 //!
-//! This replaces the paper's Theorem 2, whose tower of fields needs hundreds of cells in a shard.
+//! This is ours. The paper's Theorem 2 needs a tower of fields, with hundreds of cells in a shard.
 //!
 //! At any x, the u_j = f_j(x) are a Reed-Solomon codeword in y_j. Over the helpers and the damaged
 //! rack i it has two checks, Σ p_j·u_j = 0 = Σ q_j·u_j, chosen so that p vanishes at *anchor* a, q at

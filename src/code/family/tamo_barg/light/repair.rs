@@ -4,8 +4,9 @@
 use std::collections::BTreeMap;
 
 use super::symbol::{Symbol, interpolation};
-use super::{TamoBarg, trace};
+use super::{Light, trace};
 use crate::code::engine::{Builder, Cell, Offers, Task, Value};
+use crate::code::family::tamo_barg::survey::Survey;
 use crate::gf;
 
 /// A symbol's two cells.
@@ -13,23 +14,22 @@ type Halves = [Value; 2];
 type Terms = Vec<(u8, Value)>;
 
 struct Repair<'a> {
-    code: &'a TamoBarg,
-    /// For each rack, up to r of its intact shards.
-    left: Vec<Vec<usize>>,
-    /// The racks that have r, those first that need not send.
-    complete: Vec<usize>,
-    /// Each rack with a wanted cell, and the lost shards that it must get from outside.
-    damaged: Vec<(usize, Vec<usize>)>,
+    code: &'a Light,
+    survey: Survey,
 }
 
-pub(super) fn offer(code: &TamoBarg, task: &Task, offers: &mut Offers) {
-    let repair = Repair::new(code, task);
-    let fetched: usize = repair.damaged.iter().map(|(_, shards)| shards.len()).sum();
-    if fetched > 0 && repair.complete.len() < code.data_racks {
+pub(super) fn offer(code: &Light, task: &Task, offers: &mut Offers) {
+    let (racks, survey) = (&code.racks, Survey::new(&code.racks, task));
+    let repair = Repair { code, survey };
+    let Survey {
+        damaged, complete, ..
+    } = &repair.survey;
+    let fetched: usize = damaged.iter().map(|it| repair.to_fetch(it)).sum();
+    if fetched > 0 && complete.len() < racks.data_racks {
         return;
     }
     // From r values on, a helper rack may as well send its disks, which serve every rack.
-    let in_place = fetched < code.r;
+    let in_place = fetched < racks.r;
     offers.offer(|builder| {
         repair.rebuild(builder, |builder, rack, x| {
             repair.interpolate(builder, rack, x, in_place)
@@ -37,16 +37,13 @@ pub(super) fn offer(code: &TamoBarg, task: &Task, offers: &mut Offers) {
     });
 
     // Traces read one more rack, and from 2r values on they also send more than a decode.
-    if (1..2 * code.r).contains(&fetched) && task.weigh(1, 0) < task.weigh(0, 1) {
-        let ys: Vec<Symbol> = (0..code.racks).map(|rack| code.y(rack)).collect();
-        let needy = repair
-            .damaged
-            .iter()
-            .filter(|(_, shards)| !shards.is_empty());
+    if (1..2 * racks.r).contains(&fetched) && task.is_sending_dear() {
+        let ys: Vec<Symbol> = (0..racks.count()).map(|rack| code.y(rack)).collect();
+        let needy = damaged.iter().filter(|it| repair.to_fetch(it) > 0);
         let plan = |&(rack, _): &(usize, _)| {
             Some((
                 rack,
-                trace::terms(&ys, rack, &repair.complete, code.data_racks + 1)?,
+                trace::terms(&ys, rack, complete, racks.data_racks + 1)?,
             ))
         };
         if let Some(terms) = needy.map(plan).collect::<Option<BTreeMap<_, _>>>() {
@@ -59,35 +56,10 @@ pub(super) fn offer(code: &TamoBarg, task: &Task, offers: &mut Offers) {
     }
 }
 
-impl<'a> Repair<'a> {
-    fn new(code: &'a TamoBarg, task: &Task) -> Self {
-        let intact = |rack| {
-            let shards = code.shards_of(rack).filter(|&shard| task.is_intact(shard));
-            let mut shards: Vec<usize> = shards.collect();
-            shards.sort_by_key(|&shard| task.price(shard));
-            shards.truncate(code.r);
-            shards
-        };
-        let left: Vec<Vec<usize>> = (0..code.racks).map(intact).collect();
-        let mut complete: Vec<usize> = (0..code.racks)
-            .filter(|&j| left[j].len() == code.r)
-            .collect();
-        complete.sort_by_key(|&rack| task.price(left[rack][0]));
-
-        let wanted = task.wanted_shards();
-        let damage = |shards: &[usize]| {
-            let rack = shards[0] / code.disks;
-            // With fewer wanted than are missing, fetching those is all there is to do.
-            let missing = code.r - left[rack].len();
-            (rack, shards[..missing.min(shards.len())].to_vec())
-        };
-        let by_rack = wanted.chunk_by(|a, b| a / code.disks == b / code.disks);
-        Self {
-            code,
-            damaged: by_rack.map(damage).collect(),
-            left,
-            complete,
-        }
+impl Repair<'_> {
+    /// How many of a rack's wanted shards must come from outside.
+    fn to_fetch(&self, (rack, wanted): &(usize, Vec<usize>)) -> usize {
+        (self.code.racks.r - self.survey.left[*rack].len()).min(wanted.len())
     }
 
     /// Sets the wanted cells. `fetch` gives the value of a rack's polynomial at a point.
@@ -96,21 +68,22 @@ impl<'a> Repair<'a> {
         builder: &mut Builder,
         fetch: impl Fn(&mut Builder, usize, Symbol) -> Halves,
     ) {
-        let wanted = builder.task().wanted_shards();
-        for (rack, fetched) in &self.damaged {
+        for damage @ (rack, wanted) in &self.survey.damaged {
             let mut known = self.read(builder, *rack);
-            for shard in self
-                .code
-                .shards_of(*rack)
-                .filter(|shard| wanted.contains(shard))
-            {
+            let own: Vec<Value> = known.iter().flat_map(|it| it.1).collect();
+            for (number, &shard) in wanted.iter().enumerate() {
                 let x = self.code.point(shard);
-                let halves = if fetched.contains(&shard) {
+                let halves = if number < self.to_fetch(damage) {
                     let halves = fetch(builder, *rack, x);
                     known.push((x, halves));
                     halves
                 } else {
-                    evaluate(&known, x, Symbol::ONE).map(|terms| builder.sum(terms))
+                    evaluate(&known, x, Symbol::ONE).map(|terms| {
+                        let (near, mut far): (Terms, Terms) =
+                            terms.iter().partition(|term| own.contains(&term.1));
+                        far.push((1, self.survey.own_share(builder, damage, near)));
+                        builder.sum(far)
+                    })
                 };
                 (0..2).for_each(|index| builder.set(Cell { shard, index }, halves[index]));
             }
@@ -123,13 +96,13 @@ impl<'a> Repair<'a> {
             let halves = [0, 1].map(|index| builder.read(Cell { shard, index }));
             (self.code.point(shard), halves)
         };
-        self.left[rack].iter().map(symbol).collect()
+        self.survey.left[rack].iter().map(symbol).collect()
     }
 
     /// f(x) of `rack` from that of m1 others, which compute it `in_place` or send their disks.
     fn interpolate(&self, builder: &mut Builder, rack: usize, x: Symbol, in_place: bool) -> Halves {
         let mut known = Vec::new();
-        for &helper in &self.complete[..self.code.data_racks] {
+        for &helper in &self.survey.complete[..self.code.racks.data_racks] {
             let value = evaluate(&self.read(builder, helper), x, Symbol::ONE);
             let halves = value.map(|terms| match in_place {
                 true => builder.helper_sum(terms),
