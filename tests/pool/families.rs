@@ -85,7 +85,9 @@ families! {
     det_is_a_pool_code: "det:n=6,k=4,m=3",
     msr_is_a_pool_code: "msr:n=8,k=4,repair=1/5+2/6+3/5",
     gsd_is_a_pool_code: "gsd:design=fano,delta=2,h=3",
+    less_is_a_pool_code: "less:n=9,k=6,cells=3",
     tamo_barg_is_a_pool_code: TAMO_BARG,
+    a_split_tower_of_unequal_racks_is_a_pool_code: "tamo-barg:disks=2+3+3+2,r=1,data-racks=2,helpers=3",
 }
 
 #[test]
@@ -94,6 +96,11 @@ fn several_disks_are_rebuilt_jointly_for_less() {
         ("msr:n=8,k=4,repair=1/5+2/6+3/5", &[1, 4][..], 1.5),
         ("det:n=8,k=4,m=2", &[1, 4], 1.5),
         (TAMO_BARG, &[3, 4, 5], 1.0),
+        (
+            "tamo-barg:racks=6,disks=3,r=2,data-racks=4,helpers=5",
+            &[6, 7, 8],
+            5.0 / 3.0,
+        ),
     ] {
         let (mut pool, length) = with_large_file(code);
         let report = pool.replace(lost, "--minimize sent");
@@ -108,17 +115,45 @@ fn several_disks_are_rebuilt_jointly_for_less() {
 }
 
 #[test]
+fn the_papers_tower_rebuilds_every_rack_from_three_shards() {
+    let (mut pool, length) = with_large_file(&format!("{TAMO_BARG},tower=paper"));
+    pool.mount("");
+    for rack in [[0, 1, 2], [3, 4, 5], [6, 7, 8], [9, 10, 11]] {
+        pool.destroy(&rack);
+        pool.wait_for_health("degraded");
+        let report = pool.replace(&rack, "--minimize sent");
+        assert_eq!(report["bytes_sent"], report["bytes_rebuilt"]);
+        assert!(number(&report, "bytes_rebuilt") >= 0.75 * length as f64);
+    }
+    pool.ok("scrub POOL --dry-run");
+    pool.unmount();
+    pool.take_away(&[0, 1, 2, 3, 4, 7, 10]);
+    pool.mount("ro");
+    files::verify(&pool.mnt.join("large"), 1, length);
+}
+
+/// The disk that has this shard of a pool's only stripe.
+fn holder(pool: &Pool, shard: usize) -> usize {
+    let has_it = |disk: &usize| *pool.shards(*disk)[0].extension().unwrap() == *shard.to_string();
+    (0..pool.disks.len()).find(has_it).unwrap()
+}
+
+#[test]
+fn two_disks_of_clay_are_rebuilt_from_less_than_a_decode() {
+    let (pool, _) = with_large_file("clay:n=9,k=6");
+    for (shards, read) in [([3, 5], 4.67), ([0, 8], 5.11)] {
+        let report = pool.replace(&shards.map(|it| holder(&pool, it)), "");
+        let found = 2.0 * number(&report, "bytes_read") / number(&report, "bytes_rebuilt");
+        assert_near("shards read", found, read);
+    }
+    pool.ok("scrub POOL --dry-run");
+}
+
+#[test]
 fn gsd_survives_two_disks_and_a_rotten_cell_on_a_third() {
     let (mut pool, length) = with_large_file("gsd:design=fano,delta=2,h=3");
-    let holder = |shard: &str| {
-        (0..8)
-            .find(|disk| pool.shards(*disk)[0].extension().unwrap() == shard)
-            .unwrap()
-    };
-    let (lost, rotten) = (
-        [holder("0"), holder("1")],
-        pool.shards(holder("2")).remove(0),
-    );
+    let lost = [holder(&pool, 0), holder(&pool, 1)];
+    let rotten = pool.shards(holder(&pool, 2)).remove(0);
     let blocks_per_cell = rotten.metadata().unwrap().len() / 4104 / 3;
     (0..blocks_per_cell).for_each(|block| flip_byte(&rotten, 1000 + block * 4104));
     pool.destroy(&lost);
@@ -192,4 +227,59 @@ fn plan_compares_codes_and_prints_a_command_that_works() {
     assert_eq!(plan("CLAY:N=6,K=4")["read_per_rebuilt"], 2.5);
     pool.refuses(2, "plan --code gsrc:n=6,k=4,m=2,a=1", "gsrc:");
     pool.refuses(2, "plan --disks 3 --parity 3", "parity");
+}
+
+#[test]
+fn plan_shows_larger_losses_beside_the_cut_set_bound() {
+    let fields = [
+        "lost",
+        "read_per_rebuilt",
+        "runs",
+        "sent_per_rebuilt",
+        "sent_to_daemon_per_rebuilt",
+        "bound",
+    ];
+    let rows: [(&str, &[[f64; 6]]); 6] = [
+        ("rs:n=3,k=2", &[[1.0, 2.0, 2.0, 2.0, 2.0, 2.0]]),
+        (
+            "rs:n=9,k=6",
+            &[
+                [1.0, 6.0, 6.0, 6.0, 6.0, 2.67],
+                [2.0, 3.0, 6.0, 3.0, 3.0, 2.33],
+            ],
+        ),
+        (
+            "clay:n=6,k=4",
+            &[
+                [1.0, 2.5, 8.33, 2.5, 2.5, 2.5],
+                [2.0, 2.0, 4.0, 2.0, 2.0, 2.0],
+            ],
+        ),
+        ("det:n=5,k=4,m=1", &[[1.0, 1.3, 4.0, 1.0, 1.0, 1.0]]),
+        (
+            "msr:n=8,k=4,repair=2/6",
+            &[
+                [1.0, 4.0, 4.0, 3.0, 3.0, 1.75],
+                [2.0, 2.0, 4.0, 1.5, 1.5, 1.5],
+            ],
+        ),
+        (
+            "tamo-barg:racks=6,disks=3,r=2,data-racks=4,helpers=5",
+            &[
+                [1.0, 2.0, 2.0, 0.0, 1.0, 0.0],
+                [2.0, 2.29, 4.59, 0.15, 1.09, 0.15],
+                [3.0, 2.67, 8.0, 1.67, 1.67, 1.67],
+            ],
+        ),
+    ];
+    for (code, expected) in rows {
+        let row = |it: &Value| fields.map(|field| (100.0 * number(it, field)).round() / 100.0);
+        let found: Vec<[f64; 6]> = plan(code)["repairs"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(row)
+            .collect();
+        assert_eq!(found, expected, "{code}");
+    }
 }

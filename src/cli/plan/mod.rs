@@ -1,5 +1,8 @@
 //! `plan`: what each code costs and saves, from the plans that a repair would really run.
 
+mod bound;
+mod repairs;
+
 use serde::Serialize;
 
 use super::args::Plan;
@@ -8,6 +11,7 @@ use crate::code::{self, Codec};
 use crate::error::{Error, Result};
 use crate::pool::{MAX_DISKS, default_code};
 use crate::text;
+use repairs::Repair;
 
 #[derive(Serialize)]
 struct Figures {
@@ -18,6 +22,8 @@ struct Figures {
     cells_per_shard: usize,
     read_per_rebuilt: f64,
     sent_per_rebuilt: f64,
+    features: Vec<String>,
+    repairs: Vec<Repair>,
     #[serde(skip_serializing_if = "Option::is_none")]
     usable_bytes: Option<u64>,
 }
@@ -32,15 +38,17 @@ struct Comparison {
 }
 
 fn figures(codec: &Codec, raw_bytes: Option<f64>) -> Figures {
-    let cost = codec.repair_cost();
+    let repairs = repairs::all(codec);
     Figures {
         code: codec.spec().to_owned(),
         disks: codec.shards(),
         overhead: codec.overhead(),
         tolerance: codec.tolerance(),
         cells_per_shard: codec.cells_per_shard(),
-        read_per_rebuilt: cost.read_per_rebuilt,
-        sent_per_rebuilt: cost.sent_per_rebuilt,
+        read_per_rebuilt: repairs[0].read_per_rebuilt,
+        sent_per_rebuilt: repairs[0].sent_per_rebuilt,
+        features: codec.features().collect(),
+        repairs,
         usable_bytes: raw_bytes.map(|raw| (raw / codec.overhead()) as u64),
     }
 }
@@ -48,22 +56,7 @@ fn figures(codec: &Codec, raw_bytes: Option<f64>) -> Figures {
 pub(super) fn run(args: &Plan) -> Result<u8> {
     if let Some(spec) = &args.code {
         let it = figures(&super::parse_code(spec)?, None);
-        print(&it, args.format.json, || {
-            say!("{}", it.code);
-            say!("  disks per stripe       {}", it.disks);
-            say!(
-                "  overhead               {:.2} ({:.0}% usable)",
-                it.overhead,
-                100.0 / it.overhead
-            );
-            say!(
-                "  survives               any {}",
-                text::count(it.tolerance, "lost disk")
-            );
-            say!("  cells per shard        {}", it.cells_per_shard);
-            say!("  read per byte rebuilt  {:.2}", it.read_per_rebuilt);
-            say!("  sent per byte rebuilt  {:.2}", it.sent_per_rebuilt);
-        });
+        print(&it, args.format.json, || show_code(&it));
     } else {
         let comparison = compare(args.disks.unwrap_or(0), args)?;
         print(&comparison, args.format.json, || show(&comparison));
@@ -118,6 +111,56 @@ fn compare(disks: usize, args: &Plan) -> Result<Comparison> {
     })
 }
 
+fn show_code(it: &Figures) {
+    say!("{}", it.code);
+    say!("  disks per stripe  {}", it.disks);
+    say!(
+        "  overhead          {:.2} ({:.0}% usable)",
+        it.overhead,
+        100.0 / it.overhead
+    );
+    say!(
+        "  survives          any {}",
+        text::count(it.tolerance, "lost disk")
+    );
+    say!("  cells per shard   {}", it.cells_per_shard);
+    if !it.features.is_empty() {
+        say!(
+            "  features          {} (older releases refuse such a pool)",
+            it.features.join(", ")
+        );
+    }
+    let differs = it
+        .repairs
+        .iter()
+        .any(|it| it.sent_to_daemon_per_rebuilt != it.sent_per_rebuilt);
+    let headings = ["LOST", ">READ", ">RUNS", ">SENT", ">BOUND", ">TO DAEMON"];
+    let headings = &headings[..5 + usize::from(differs)];
+    let row = |it: &Repair| {
+        let mut row = vec![
+            format!("{}{}", it.loss, if it.sampled { " (a sample)" } else { "" }),
+            format!("{:.2}", it.read_per_rebuilt),
+            format!("{:.0}", it.runs),
+            format!("{:.2}", it.sent_per_rebuilt),
+            format!("{:.2}", it.bound),
+            format!("{:.2}", it.sent_to_daemon_per_rebuilt),
+        ];
+        row.truncate(headings.len());
+        row
+    };
+    say!();
+    table(headings, it.repairs.iter().map(row));
+    say!(
+        "\nREAD is from disks and SENT between domains, both per byte rebuilt. No code of this space and"
+    );
+    say!(
+        "tolerance sends less than BOUND, the cut-set bound. RUNS are the separate reads for one stripe."
+    );
+    if differs {
+        say!("TO DAEMON is what crosses the network if the daemon is in none of the racks.");
+    }
+}
+
 fn show(comparison: &Comparison) {
     let row = |it: &Figures| {
         vec![
@@ -127,14 +170,28 @@ fn show(comparison: &Comparison) {
                 .map_or(format!("{:.0}%", 100.0 / it.overhead), text::size),
             it.tolerance.to_string(),
             format!("{:.2}", it.read_per_rebuilt),
-            format!("{:.2}", it.sent_per_rebuilt),
+            format!("{:.0}", it.repairs[0].runs),
+            format!("{:.2}", it.repairs[0].sent_to_daemon_per_rebuilt),
         ]
     };
     table(
-        &["CODE", ">WIDTH", ">USABLE", ">SURVIVES", ">READ", ">SENT"],
+        &[
+            "CODE",
+            ">WIDTH",
+            ">USABLE",
+            ">SURVIVES",
+            ">READ",
+            ">RUNS",
+            ">SENT",
+        ],
         comparison.choices.iter().map(row),
     );
-    say!("\nREAD is from disks and SENT between domains, both per byte rebuilt for one lost disk.");
+    say!(
+        "\nFor one lost disk: READ is from disks and SENT from other hosts, both per byte rebuilt, and"
+    );
+    say!(
+        "RUNS are the separate reads for one stripe. `regenfs plan --code CODE` shows larger losses."
+    );
     say!(
         "\nRecommended: {}, because {}.",
         comparison.recommended,
