@@ -12,9 +12,13 @@ const SPECS: &[&str] = &[
     "det:n=6,k=4,m=3", "det:n=13,k=10,m=3",
     "gsd:design=fano,delta=2,h=3", "gsd:design=pg23,delta=2,h=2,layout=inline",
     "gsrc:n=8,k=6,m=2,a=1", "gsrc:n=18,k=16,m=4,a=2",
+    "less:n=6,k=4,cells=2", "less:n=9,k=6,cells=3", "less:n=14,k=10,cells=4",
     "msr:n=8,k=4,repair=1/5+2/6+3/5", "msr:n=6,k=3,repair=all",
     "rs:n=6,k=4", "rs:n=12,k=8",
     "tamo-barg:racks=4,disks=3,r=2,data-racks=2",
+    "tamo-barg:racks=6,disks=3,r=2,data-racks=4,helpers=5",
+    "tamo-barg:racks=4,disks=3,r=2,data-racks=2,tower=paper",
+    "tamo-barg:racks=5,disks=3,r=2,data-racks=3,tower=paper",
 ];
 
 const SHARD_BYTES: usize = 8 << 20;

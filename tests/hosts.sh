@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Pools over several hosts, made of network namespaces with real sshd and sshfs. Needs root.
 #
-#   tests/hosts.sh BINARY [small|traffic|faults|outage]...
+#   tests/hosts.sh BINARY [small|traffic|racks|mixed|faults|outage]...
 #
 # All of it runs in namespaces of its own, so every process, mount and address ends with it.
 set -euo pipefail
@@ -54,17 +54,22 @@ received() {
   awk '{ sum += $1 } END { printf "%.0f\n", sum }' /sys/class/net/v*/statistics/rx_bytes
 }
 
+# The host that is the daemon's own, and the one that has no helper.
+own_host=0 bare_host=0
+path_of() { if [[ ${1%/*} == "$own_host" ]]; then echo "host$1"; else echo "remote$1"; fi; }
+
 # make_pool CODE HOSTS DISKS_EACH [FILTER]. FILTER is a shell command over host 2's answers.
 make_pool() {
   local domains=() host disk
   rm -rf host?/d? index tank.toml
   for host in $(seq "$2"); do
     domains+=(--domain "h$host")
-    for disk in $(seq "$3"); do domains+=("remote$host/d$disk"); done
+    for disk in $(seq "$3"); do domains+=("$(path_of "$host/d$disk")"); done
   done
   regenfs create tank.toml --code "$1" --index index "${domains[@]}" >/dev/null 2>&1
   sed -i '1i disk_timeout = "8s"' tank.toml
   for host in $(seq "$2"); do
+    if ((host == own_host || host == bare_host)); then continue; fi
     local command="\"ssh\", \"-TF\", \"$PWD/ssh_config\", \"-i\", \"$PWD/helper.key\", \"10.77.$host.2\""
     if [[ $host == 2 && -n ${4-} ]]; then
       command="\"bash\", \"-c\", \"${command//[\",]/} $4\""
@@ -76,17 +81,21 @@ make_pool() {
   regenfs unmount tank.toml
 }
 
-# replace HOST/DISK... Leaves the report in `report`, and the bytes received per byte rebuilt in `ratio`.
+# replace HOST/DISK... Per byte rebuilt, leaves the bytes received in `ratio` and `bytes_sent` in `reported`.
 replace() {
   local pairs=() before
   for disk in "$@"; do
     rm -r "host$disk"
-    pairs+=("remote$disk" "remote$disk")
+    pairs+=("$(path_of "$disk")" "$(path_of "$disk")")
   done
   before=$(received)
   regenfs disk replace tank.toml "${pairs[@]}" --json >report 2>said || fail "$(cat said)"
   ratio=$(awk -v sent=$(($(received) - before)) '/bytes_rebuilt/ { printf "%.3f", sent / $2 }' report)
+  reported=$(awk '/bytes_rebuilt/ { rebuilt = $2 } /bytes_sent/ { sent = $2 } END { printf "%.3f", sent / rebuilt }' report)
 }
+
+# Within 5% of the expected figure, or of one shard if that is less.
+is_near() { awk -v a="$1" -v b="$2" 'BEGIN { off = 0.05 * (b > 1 ? b : 1); exit !(a >= b - off && a <= b + off) }'; }
 
 # Checks every shard and the file, with no helper's word for it.
 verify() {
@@ -97,22 +106,21 @@ verify() {
   cmp data out/data
 }
 
-# sends CODE RS HOSTS DISKS_EACH EXPECTED HOST/DISK...
+# sends CODE HOSTS DISKS_EACH EXPECTED HOST/DISK... EXPECTED is in shards, for all those disks.
 sends() {
-  local code=$1 rs=$2 hosts=$3 disks=$4 expected=$5 ours
-  shift 5
+  local code=$1 hosts=$2 disks=$3 expected
+  expected=$(awk "BEGIN { printf \"%.3f\", $4 / ($# - 4) }")
+  shift 4
   make_pool "$code" "$hosts" "$disks"
   replace "$@"
-  ours=$ratio
+  echo "$code, $# lost: $ratio received per byte rebuilt, $reported reported, $expected expected"
+  is_near "$ratio" "$expected" || fail "too far from what was expected"
+  is_near "$ratio" "$reported" || fail "too far from what was reported"
   verify
-  make_pool "$rs" "$hosts" "$disks"
-  replace "$@"
-  echo "$code, $# lost: $ours sent per byte rebuilt (expected $expected); $rs sends $ratio"
-  awk -v a="$ours" -v b="$expected" 'BEGIN { exit !(a > 0.9 * b && a < 1.1 * b) }' || fail "too far off"
 }
 
 small() {
-  sends msr:n=6,k=4 rs:n=6,k=4 6 1 2.5 1/d1
+  sends msr:n=6,k=4 6 1 2.5 1/d1
   local before share
   before=$(received)
   regenfs scrub tank.toml --json >report
@@ -122,9 +130,28 @@ small() {
 }
 
 traffic() {
-  sends msr:n=8,k=4,repair=1/5+2/6+3/5 rs:n=8,k=4 8 1 1.5 1/d1 2/d1
-  sends det:n=8,k=4,m=2 rs:n=8,k=4 8 1 2 1/d1
-  sends tamo-barg:racks=4,disks=3,r=2,data-racks=2 rs:n=12,k=4 4 3 1 1/d1 1/d2 1/d3
+  sends rs:n=6,k=4 6 1 4 1/d1
+  sends msr:n=8,k=4,repair=1/5+2/6+3/5 8 1 3 1/d1 2/d1
+  sends det:n=8,k=4,m=2 8 1 2 1/d1
+}
+
+racks() {
+  local code=tamo-barg:disks=3,r=2
+  sends $code,racks=4,data-racks=2 4 3 3 1/d{1,2,3}
+  sends $code,racks=4,data-racks=2,tower=paper 4 3 3 1/d{1,2,3}
+  sends $code,racks=6,data-racks=4,helpers=5 6 3 5 1/d{1,2,3}
+  sends $code,racks=8,data-racks=6,helpers=7 8 3 7 1/d{1,2,3}
+  sends $code,racks=8,data-racks=4,helpers=5 8 3 6 {1,2}/d{1,2,3}
+  sends $code,racks=4,data-racks=2 4 3 1 1/d1
+  sends $code,racks=6,data-racks=4,helpers=5 6 3 1 1/d1
+}
+
+mixed() {
+  local own_host=1
+  sends rs:n=9,k=6 3 3 1 2/d1
+  sends tamo-barg:racks=3,disks=3,r=2,data-racks=2 3 3 0 1/d1
+  local bare_host=3
+  sends rs:n=9,k=6 3 3 2 2/d1
 }
 
 faults() {
@@ -164,6 +191,8 @@ for case in "${@:-small}"; do
   case $case in
   small) small ;;
   traffic) traffic ;;
+  racks) racks ;;
+  mixed) mixed ;;
   faults) faults ;;
   outage) outage ;;
   *) fail "there is no case called $case" ;;

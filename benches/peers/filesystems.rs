@@ -10,7 +10,7 @@ use tempfile::TempDir;
 use crate::common::harness::lab::Lab;
 use crate::common::harness::{BINARY, Pool, shell};
 use crate::report::OURS;
-use crate::stores::{DISKS, Disks, Store, require_loop_devices};
+use crate::stores::{Disks, Store, require_loop_devices};
 
 pub const NAMES: [&str; 5] = ["bare", "mergerfs", "btrfs", "baseline", OURS];
 /// The disk that is lost and replaced.
@@ -52,9 +52,17 @@ pub fn make(name: &str, store: &Store) -> Result<Box<dyn Filesystem>, String> {
             let binary = std::env::var("BASELINE").or(Err("BASELINE names no other regenfs"))?;
             Box::new(Regenfs::new(store, binary.into(), ""))
         }
-        "rs" => Box::new(Regenfs::new(store, BINARY.into(), "--code rs:n=6,k=4")),
+        "rs" => with_code("rs:n=6,k=4", store),
         _ => Box::new(Regenfs::new(store, BINARY.into(), "")),
     })
+}
+
+pub fn with_code(spec: &str, store: &Store) -> Box<dyn Filesystem> {
+    Box::new(Regenfs::new(
+        store,
+        BINARY.into(),
+        &format!("--code {spec}"),
+    ))
 }
 
 fn require(program: &str) -> Result<(), String> {
@@ -98,7 +106,10 @@ struct Mergerfs {
 impl Mergerfs {
     fn new(store: &Store) -> Result<Mergerfs, String> {
         require("mergerfs")?;
-        let (disks, point) = (store.disks(DISKS), MountPoint(tempfile::tempdir().unwrap()));
+        let (disks, point) = (
+            store.disks(store.width),
+            MountPoint(tempfile::tempdir().unwrap()),
+        );
         let branches = words(&disks.paths).join(":");
         shell(
             store.path(),
@@ -135,7 +146,7 @@ impl Btrfs {
         require("mkfs.btrfs").and_then(|()| require_loop_devices())?;
         let btrfs = Btrfs {
             point: MountPoint(tempfile::tempdir().unwrap()),
-            lab: store.blank_devices(DISKS),
+            lab: store.blank_devices(store.width),
             is_degraded: false,
         };
         let devices: Vec<String> = btrfs.lab.devices.iter().map(|it| it.path()).collect();
@@ -210,7 +221,7 @@ struct Regenfs {
 
 impl Regenfs {
     fn new(store: &Store, binary: PathBuf, arguments: &str) -> Regenfs {
-        let (disks, mut pool) = (store.disks(DISKS), Pool::inside(store.path()));
+        let (disks, mut pool) = (store.disks(store.width), Pool::inside(store.path()));
         pool.binary = binary;
         let mut pool = pool.on(words(&disks.paths), arguments);
         pool.mount("");

@@ -6,6 +6,7 @@
 
 #[path = "../common/mod.rs"]
 mod common;
+mod families;
 mod filesystems;
 mod isal;
 mod report;
@@ -21,7 +22,15 @@ use report::{Row, Table};
 use stores::{Kind, Store};
 use work::{WORKS, Work};
 
-const SECTIONS: [&str; 6] = ["spindles", "codes", "disk", "tmpfs", "loops", "throttled"];
+const SECTIONS: [&str; 7] = [
+    "spindles",
+    "families",
+    "codes",
+    "disk",
+    "tmpfs",
+    "loops",
+    "throttled",
+];
 
 /// Those of `all` that are named, or all if none is.
 fn chosen<'a>(words: &[String], all: &[&'a str]) -> Vec<&'a str> {
@@ -52,6 +61,7 @@ fn main() {
                 println!("\n## What the heads did\n\n{heads}");
                 times
             }
+            "families" => families::compare(rounds),
             "codes" => isal::compare(),
             "disk" => compare(Kind::Disk, &names, &works, rounds),
             "tmpfs" => compare(Kind::Tmpfs, &names, &works, rounds),

@@ -45,6 +45,31 @@ const ROWS: [(&str, &[Goal]); 12] = [
     ),
 ];
 
+/// Starts with nothing cached, by the kernel or the disks. Returns the time, and what all heads did.
+pub fn measure(store: &Store, work: impl FnOnce()) -> (f64, Counts) {
+    // Repairs hold back for a second after a user's read.
+    std::thread::sleep(Duration::from_secs(1));
+    drop_caches_and_warm_memory();
+    let look = || {
+        store
+            .spindles
+            .iter()
+            .map(Spindle::counts)
+            .collect::<Vec<Counts>>()
+    };
+    let (before, time, after) = (look(), seconds(work), look());
+    let grown = |field: fn(&Counts) -> f64| {
+        after.iter().map(field).sum::<f64>() - before.iter().map(field).sum::<f64>()
+    };
+    let counts = Counts {
+        seeks: grown(|it| it.seeks),
+        flushes: grown(|it| it.flushes),
+        bytes_read: grown(|it| it.bytes_read),
+        busy_seconds: grown(|it| it.busy_seconds),
+    };
+    (time, counts)
+}
+
 /// One filesystem's turn, whose figures go into the tables.
 struct Turn<'a> {
     name: &'static str,
@@ -54,33 +79,8 @@ struct Turn<'a> {
 }
 
 impl Turn<'_> {
-    /// Starts with nothing cached, by the kernel or the disks. Returns the time, and what all heads did.
-    fn measure(&self, work: impl FnOnce()) -> (f64, Counts) {
-        // Repairs hold back for a second after a user's read.
-        std::thread::sleep(Duration::from_secs(1));
-        drop_caches_and_warm_memory();
-        let look = || {
-            self.store
-                .spindles
-                .iter()
-                .map(Spindle::counts)
-                .collect::<Vec<Counts>>()
-        };
-        let (before, time, after) = (look(), seconds(work), look());
-        let grown = |field: fn(&Counts) -> f64| {
-            after.iter().map(field).sum::<f64>() - before.iter().map(field).sum::<f64>()
-        };
-        let counts = Counts {
-            seeks: grown(|it| it.seeks),
-            flushes: grown(|it| it.flushes),
-            bytes_read: grown(|it| it.bytes_read),
-            busy_seconds: grown(|it| it.busy_seconds),
-        };
-        (time, counts)
-    }
-
     fn time(&mut self, title: &'static str, work: impl FnOnce()) -> Counts {
-        let (time, counts) = self.measure(work);
+        let (time, counts) = measure(self.store, work);
         self.times.row(title).add(self.name, time);
         let work = title.trim_end_matches(", s");
         for (what, figure) in [
@@ -120,7 +120,7 @@ impl Turn<'_> {
             self.time("Scrub, s", || array.scrub());
             for (gone, (title, _)) in [1, 2].into_iter().zip(&ROWS[10..]) {
                 array.without_disks(gone, &mut || {
-                    let per_byte = self.measure(read).1.bytes_read / file_bytes as f64;
+                    let per_byte = measure(self.store, read).1.bytes_read / file_bytes as f64;
                     self.times.row(title).add(self.name, per_byte);
                 });
             }

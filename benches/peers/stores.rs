@@ -10,7 +10,7 @@ use crate::common::harness::lab::Lab;
 use crate::common::harness::{files, scale, shell};
 use crate::spindle::Spindle;
 
-pub const DISKS: usize = 6;
+const DISKS: usize = 6;
 const DEVICE_MIB: usize = 2048;
 const SMALL_FILES: u64 = 5000;
 
@@ -29,6 +29,8 @@ pub enum Kind {
 
 pub struct Store {
     kind: Kind,
+    /// The disks of a filesystem that has several.
+    pub width: usize,
     pub spindles: Vec<Spindle>,
     folder: TempDir,
 }
@@ -49,6 +51,10 @@ pub fn require_loop_devices() -> Result<(), String> {
 
 impl Store {
     pub fn new(kind: Kind) -> Result<Store, String> {
+        Store::with_width(kind, DISKS)
+    }
+
+    pub fn with_width(kind: Kind, width: usize) -> Result<Store, String> {
         let folder = tempfile::tempdir().unwrap();
         match kind {
             Kind::Tmpfs => rustix::mount::mount(
@@ -70,7 +76,8 @@ impl Store {
         };
         Ok(Store {
             kind,
-            spindles: (0..DISKS)
+            width,
+            spindles: (0..width)
                 .filter(|_| kind == Kind::Spindles)
                 .map(start)
                 .collect(),
