@@ -8,7 +8,7 @@ import sys
 DISKS, PARITY = 12, 2
 COLOURS = {
     "rs": "#666666", "clay": "#d55e00", "gsrc": "#0072b2", "det": "#009e73",
-    "msr": "#cc79a7", "gsd": "#e69f00", "tamo-barg": "#56b4e9",
+    "msr": "#cc79a7", "gsd": "#e69f00", "tamo-barg": "#56b4e9", "less": "#882255",
 }
 LEFT, RIGHT, TOP, BOTTOM = 60, 560, 45, 385
 OVERHEADS, COSTS = (1.1, 1.9), (0, 10)

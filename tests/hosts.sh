@@ -185,9 +185,15 @@ outage() {
 }
 
 mkdir mnt
-head -c 96M /dev/urandom >data
 make_hosts
 for case in "${@:-small}"; do
+  # A rebuild also reads labels and journals, some 100 KiB from each disk. Shards must dwarf that.
+  case $case in
+  racks) mib=576 ;;
+  mixed) mib=288 ;;
+  *) mib=96 ;;
+  esac
+  head -c ${mib}M /dev/urandom >data
   case $case in
   small) small ;;
   traffic) traffic ;;

@@ -10,7 +10,7 @@ use crate::common::harness::lab::Lab;
 use crate::common::harness::{files, scale, shell};
 use crate::spindle::Spindle;
 
-const DISKS: usize = 6;
+pub const DISKS: usize = 6;
 const DEVICE_MIB: usize = 2048;
 const SMALL_FILES: u64 = 5000;
 

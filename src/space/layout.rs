@@ -325,7 +325,7 @@ mod tests {
         ] {
             fastrand::seed(1);
             let (codec, (state, mut space)) = (Codec::parse(spec).unwrap(), pool(&domains));
-            let (layout, mut held) = (Layout::new(&state, &codec), 0);
+            let (layout, mut held) = (Layout::new(&state, &codec), 0_u64);
             let promised = layout.room(&space);
             loop {
                 let mut disks = vec![None; codec.shards()];

@@ -106,6 +106,27 @@ fn any_five_cells_decode() {
 }
 
 #[test]
+fn six_cells_decode_unless_they_fill_two_columns() {
+    let stripe = Stripe::random_with(&spec([8, 6, 2, 1]), 4);
+    let (mut rng, mut failures) = (fastrand::Rng::with_seed(1), 0);
+    for _ in 0..20_000 {
+        let mut cells = rng.choose_multiple(stripe.all_cells(), 6);
+        if !stripe.survives(&[], &cells) {
+            cells.sort_by_key(|cell| cell.index);
+            assert!(
+                cells
+                    .chunk_by(|a, b| a.index == b.index)
+                    .all(|it| it.len() == 3),
+                "{cells:?}"
+            );
+            failures += 1;
+        }
+    }
+    // Corollary 3 allows one in 801.
+    assert!((1..50).contains(&failures), "{failures}");
+}
+
+#[test]
 fn four_shards_decode_beyond_the_tolerance_given_two_gaps() {
     let stripe = Stripe::random(&spec([18, 16, 2, 1]));
     let mut patterns = subsets(18, 4);

@@ -337,7 +337,7 @@ pub fn assert_survives_samples(stripe: &Stripe, count: usize) {
     let sample = |number: usize| {
         let mut shards: Vec<usize> = (0..codec.shards()).collect();
         rng.shuffle(&mut shards);
-        if number % 4 == 0 && !codec.racks().is_empty() {
+        if number.is_multiple_of(4) && !codec.racks().is_empty() {
             let mut racks = codec.racks().to_vec();
             rng.shuffle(&mut racks);
             shards = racks.into_iter().flatten().collect();

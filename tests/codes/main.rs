@@ -8,6 +8,7 @@ mod gsrc;
 mod harness;
 mod layers;
 mod less;
+mod manual;
 mod msr;
 mod reference;
 mod rs;

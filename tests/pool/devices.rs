@@ -63,19 +63,25 @@ fn the_devices_confirm_the_reads_and_runs_of_less() {
         };
         let rebuild = |shards: usize| {
             let before = counts();
-            assert_eq!(pool.json(0, "rebuild POOL")["shards_repaired"], shards);
+            assert_eq!(
+                pool.json(0, "scrub POOL --quick")["shards_repaired"],
+                shards
+            );
             [0, 1].map(|at| counts()[at] - before[at])
         };
-        let (mut found, mut found_runs) = (0.0, 0.0);
+        let (mut found, mut found_runs) = (0.0, Vec::new());
         for disk in 0..n {
             std::fs::remove_file(&pool.shards(disk)[0]).unwrap();
-            // Every rebuild reads the labels and the journal too.
+            // Every scan reads the labels and the journal too.
             let (busy, idle) = (rebuild(1), rebuild(0));
             found += (busy[0] - idle[0]) / (n * shard_bytes) as f64;
-            found_runs += (busy[1] - idle[1]) / n as f64;
+            found_runs.push(busy[1] - idle[1]);
         }
-        println!("({n},{k}): {found:.3} per byte, in {found_runs:.2} runs");
-        assert!((found / read - 1.0).abs() < 0.05 && (found_runs / runs as f64 - 1.0).abs() < 0.05);
+        // The median, since a timer reads the labels now and then.
+        found_runs.sort_by(f64::total_cmp);
+        let found_runs = found_runs[n / 2];
+        println!("({n},{k}): {found:.3} per byte, in {found_runs} runs");
+        assert!((found / read - 1.0).abs() < 0.05 && found_runs == runs as f64);
     }
 }
 

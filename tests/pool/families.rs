@@ -283,3 +283,18 @@ fn plan_shows_larger_losses_beside_the_cut_set_bound() {
         assert_eq!(found, expected, "{code}");
     }
 }
+
+#[test]
+fn plan_recommends_what_the_benchmark_found_and_create_keeps_its_default() {
+    for (disks, parity, code) in [
+        (3, 1, "rs:n=3,k=2"),
+        (6, 2, "clay:n=6,k=4"),
+        (9, 3, "less:n=9,k=6,cells=3"),
+        (14, 4, "less:n=12,k=8,cells=4"),
+    ] {
+        let comparison = Pool::blank().json(0, &format!("plan --disks {disks} --parity {parity}"));
+        assert_eq!(comparison["recommended"], code);
+        assert_eq!(comparison["choices"][0]["code"], code);
+    }
+    assert_eq!(Pool::new(9, "--parity 3").status()["code"], "clay:n=9,k=6");
+}

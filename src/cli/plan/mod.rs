@@ -1,5 +1,6 @@
 //! `plan`: what each code costs and saves, from the plans that a repair would really run.
 
+mod advice;
 mod bound;
 mod repairs;
 
@@ -75,27 +76,21 @@ fn compare(disks: usize, args: &Plan) -> Result<Comparison> {
             "--disk-size {bytes} is in bytes; add a unit, as in 12TB"
         )));
     }
-    let best = super::parse_code(&default_code(disks, args.parity)?)?;
-    let (n, parity) = (best.shards(), best.tolerance());
-    let mut specs = vec![best.spec().to_owned(), format!("rs:n={n},k={}", n - parity)];
-    specs.dedup();
-    let others: Vec<String> = code::suggestions(disks, parity)
-        .into_iter()
-        .filter(|it| !specs.contains(it))
-        .collect();
+    let usual = super::parse_code(&default_code(disks, args.parity)?)?;
+    let (n, parity) = (usual.shards(), usual.tolerance());
+    let mut specs = code::suggestions(disks, parity);
+    let baseline = format!("rs:n={n},k={}", n - parity);
+    specs.retain(|it| *it != baseline);
+    specs.insert(0, baseline);
+    specs.retain(|it| it != usual.spec());
+    let others = specs.iter().map(|spec| super::parse_code(spec));
+    let others: Vec<Codec> = others.collect::<Result<_>>()?;
+    let (best, reason) = advice::recommend(&usual, &others);
+
+    let mut all: Vec<&Codec> = [&usual].into_iter().chain(&others).collect();
+    all.sort_by_key(|it| it.spec() != best.spec());
     let raw_bytes = args.disk_size.map(|size| size as f64 * disks as f64);
-    let each = specs
-        .iter()
-        .chain(&others)
-        .map(|spec| Ok(figures(&super::parse_code(spec)?, raw_bytes)));
-    let choices: Vec<Figures> = each.collect::<Result<_>>()?;
-    let reason = match specs.len() {
-        1 => "at this size no code reads less without taking more space".to_owned(),
-        _ => format!(
-            "it takes no more space than Reed-Solomon, and a rebuild reads {:.2} bytes per byte where that reads {:.0}",
-            choices[0].read_per_rebuilt, choices[1].read_per_rebuilt
-        ),
-    };
+    let choices = all.iter().map(|it| figures(it, raw_bytes)).collect();
     let dirs: Vec<String> = (1..=disks).map(|disk| format!("/srv/d{disk}")).collect();
     let command = format!(
         "regenfs create tank {} --code {}",
