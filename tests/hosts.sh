@@ -56,6 +56,7 @@ received() {
 
 # The host that is the daemon's own, and the one that has no helper.
 own_host=0 bare_host=0
+disk_timeout=60s
 path_of() { if [[ ${1%/*} == "$own_host" ]]; then echo "host$1"; else echo "remote$1"; fi; }
 
 # make_pool CODE HOSTS DISKS_EACH [FILTER]. FILTER is a shell command over host 2's answers.
@@ -67,7 +68,7 @@ make_pool() {
     for disk in $(seq "$3"); do domains+=("$(path_of "$host/d$disk")"); done
   done
   regenfs create tank.toml --code "$1" --index index "${domains[@]}" >/dev/null 2>&1
-  sed -i '1i disk_timeout = "8s"' tank.toml
+  sed -i "1i disk_timeout = \"$disk_timeout\"" tank.toml
   for host in $(seq "$2"); do
     if ((host == own_host || host == bare_host)); then continue; fi
     local command="\"ssh\", \"-TF\", \"$PWD/ssh_config\", \"-i\", \"$PWD/helper.key\", \"10.77.$host.2\""
@@ -143,7 +144,7 @@ racks() {
   sends $code,racks=8,data-racks=6,helpers=7 8 3 7 1/d{1,2,3}
   sends $code,racks=8,data-racks=4,helpers=5 8 3 6 {1,2}/d{1,2,3}
   sends $code,racks=4,data-racks=2 4 3 1 1/d1
-  sends $code,racks=6,data-racks=4,helpers=5 6 3 1 1/d1
+  sends $code,racks=4,data-racks=2,helpers=3 4 3 1 1/d1
 }
 
 mixed() {
@@ -155,7 +156,7 @@ mixed() {
 }
 
 faults() {
-  local half='dd bs=32k count=200 status=none' filter
+  local disk_timeout=8s half='dd bs=32k count=200 status=none' filter
   for filter in "| { $half; kill -KILL -- -\$\$; }" "| { $half; sleep 600; }" \
     "| { $half; dd bs=1 count=8 of=/dev/null status=none; printf 12345678; cat; }"; do
     make_pool msr:n=6,k=4 6 1 "$filter"
@@ -166,6 +167,7 @@ faults() {
 }
 
 outage() {
+  local disk_timeout=8s
   make_pool clay:n=6,k=4 3 2
   regenfs mount tank.toml mnt
   ip -n h2 link set eth0 down

@@ -304,6 +304,7 @@ impl Disk for DirectoryDisk {
             total_bytes: figures.f_blocks.saturating_mul(figures.f_frsize),
             device: volume.device,
             is_remote: volume.is_remote,
+            is_networked: volume.is_networked,
         })
     }
 

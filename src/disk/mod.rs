@@ -162,6 +162,8 @@ pub(crate) struct Space {
     pub device: u64,
     /// The device names only the way to the drive, which may lead to others too.
     pub is_remote: bool,
+    /// What is read is taken to cross a network.
+    pub is_networked: bool,
 }
 
 /// What can be listed of one of the system's folders.

@@ -11,21 +11,22 @@ use twox_hash::XxHash3_64;
 const BTRFS: u32 = 0x9123_683e;
 const BCACHEFS: u32 = 0xca45_1a4e;
 const ZFS: u32 = 0x2fc1_2fc1;
-/// FUSE, NFS, CIFS, SMB2, 9P, Ceph and overlayfs.
-const REMOTE: [u32; 7] = [
+const OVERLAY: u32 = 0x794c_7630;
+/// FUSE, NFS, CIFS, SMB2, 9P and Ceph.
+const SERVED: [u32; 6] = [
     0x6573_5546,
     0x6969,
     0xff53_4d42,
     0xfe53_4d42,
     0x0102_1997,
     0x00c3_6400,
-    0x794c_7630,
 ];
 
 #[derive(Clone, Copy)]
 pub(super) struct Volume {
     pub device: u64,
     pub is_remote: bool,
+    pub is_networked: bool,
 }
 
 impl Volume {
@@ -33,12 +34,15 @@ impl Volume {
         let kind = rustix::fs::fstatfs(folder)?.f_type as u32;
         let name =
             matches!(kind, BTRFS | BCACHEFS | ZFS).then(|| filesystem_name(folder, kind == ZFS));
+        let device = folder.metadata()?.dev();
         Ok(Volume {
             device: match name.flatten() {
                 Some(name) => XxHash3_64::oneshot(name.as_bytes()),
-                None => folder.metadata()?.dev(),
+                None => device,
             },
-            is_remote: REMOTE.contains(&kind),
+            is_remote: SERVED.contains(&kind) || kind == OVERLAY,
+            // FUSE over a block device, such as ntfs-3g, is in this machine.
+            is_networked: SERVED.contains(&kind) && rustix::fs::major(device) == 0,
         })
     }
 }

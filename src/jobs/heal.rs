@@ -151,8 +151,10 @@ impl<'a> Healer<'a> {
             free.entry(*disk)
                 .and_modify(|left| *left = (*left).min(*left / 4 + 8 * bytes));
         }
-        Layout::new(&self.step.owners.pool.state(), &stripe.codec)
-            .place(&free, bytes, &former, &mut disks);
+        let state = self.step.owners.pool.state();
+        let layout = Layout::new(&state, &stripe.codec);
+        layout.place(&free, bytes, &former, &mut disks);
+        layout.rehouse_racks(&free, bytes, &mut disks);
         let moved = (0..disks.len()).filter(|shard| disks[*shard] != former[*shard]);
         moved
             .filter_map(|shard| Some((shard, disks[shard]?)))

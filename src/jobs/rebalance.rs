@@ -1,6 +1,8 @@
 //! Copies shards from the fullest disks to the emptiest, until all have about the same free
 //! space, and out of domains that hold more of a stripe than they need to.
 
+use std::ops::Range;
+
 use parking_lot::Mutex;
 
 use super::heal::Healer;
@@ -84,38 +86,54 @@ fn spaces(owners: &Owners) -> FreeBytes {
     spaces
 }
 
-/// The shards worth moving, the one on the fullest disk first. Updates `spaces` to match.
+/// The shards worth moving: whole racks, then single ones, each from the fullest disk first. Updates
+/// `spaces` to match.
 fn moves(owners: &Owners, stripe: &Pinned, spaces: &mut FreeBytes) -> Vec<(usize, DiskId)> {
     let state = owners.pool.state();
     let layout = Layout::new(&state, &stripe.codec);
     let mut disks: Vec<Option<DiskId>> = stripe.shards.iter().map(|shard| shard.disk).collect();
-    let held = disks
-        .iter()
-        .enumerate()
-        .filter_map(|(shard, disk)| Some((*spaces.get(&(*disk)?)?, shard, (*disk)?)));
-    let mut held: Vec<(u64, usize, DiskId)> = held.collect();
-    held.sort_unstable();
+    let least_free = |spaces: &FreeBytes, disks: &[DiskId]| {
+        disks
+            .iter()
+            .map(|it| spaces.get(it).copied())
+            .min()
+            .flatten()
+    };
+    let singles = (0..disks.len()).map(|shard| shard..shard + 1);
+    let groups = stripe.codec.racks().iter().cloned().chain(singles);
+    let held = groups.filter_map(|shards| {
+        let from: Vec<DiskId> = disks[shards.clone()]
+            .iter()
+            .copied()
+            .collect::<Option<_>>()?;
+        Some((least_free(spaces, &from)?, shards, from))
+    });
+    let mut held: Vec<(u64, Range<usize>, Vec<DiskId>)> = held.collect();
+    held.sort_by_key(|(free_bytes, shards, _)| (shards.len() == 1, *free_bytes));
     let (bytes, mut moves) = (stripe.file_bytes(), Vec::new());
-    for (free_bytes, shard, from) in held {
+    for (free_bytes, shards, from) in held {
+        if moves.iter().any(|(moved, _)| shards.contains(moved)) {
+            continue;
+        }
         let neighbours = disks
             .iter()
             .flatten()
-            .filter(|disk| state.domain_of(**disk) == state.domain_of(from));
+            .filter(|disk| state.domain_of(**disk) == state.domain_of(from[0]));
         let is_crowded = neighbours.count() > layout.per_domain;
-        let mut trial = disks.clone();
-        trial[shard] = None;
         // Not a disk that the stripe is leaving: it would hold two of its shards for a while.
         let mut others = spaces.clone();
         others.retain(|id, _| stripe.disks().all(|disk| disk != *id));
-        layout.place(&others, bytes, &[], &mut trial);
-        let Some(to) = trial[shard].filter(|to| is_crowded || spaces[to] > free_bytes + 2 * bytes)
-        else {
-            continue;
-        };
-        spaces.entry(to).and_modify(|free| *free -= bytes);
-        spaces.entry(from).and_modify(|free| *free += bytes);
-        disks[shard] = Some(to);
-        moves.push((shard, to));
+        let is_better =
+            |to: &Vec<DiskId>| is_crowded || least_free(spaces, to) > Some(free_bytes + 2 * bytes);
+        let to = layout
+            .moved(&others, bytes, &disks, shards.clone())
+            .filter(is_better);
+        for ((shard, from), to) in shards.zip(from).zip(to.unwrap_or_default()) {
+            spaces.entry(to).and_modify(|free| *free -= bytes);
+            spaces.entry(from).and_modify(|free| *free += bytes);
+            disks[shard] = Some(to);
+            moves.push((shard, to));
+        }
     }
     moves
 }

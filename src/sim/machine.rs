@@ -392,6 +392,7 @@ impl Disk for SimulatedDisk {
                 total_bytes: AMPLE.bytes,
                 device: self.device,
                 is_remote: false,
+                is_networked: false,
             }
         }))
     }

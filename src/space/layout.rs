@@ -128,6 +128,40 @@ impl<'a> Layout<'a> {
         }
     }
 
+    /// Gives each rack that still lacks a disk a new domain, if one can take all of it.
+    pub(crate) fn rehouse_racks(
+        &self,
+        space: &FreeBytes,
+        file_bytes: u64,
+        disks: &mut [Option<DiskId>],
+    ) {
+        let mut others = space.clone();
+        others.retain(|disk, _| !disks.contains(&Some(*disk)));
+        for rack in self.codec.racks() {
+            if disks[rack.clone()].contains(&None)
+                && let Some(moved) = self.moved(&others, file_bytes, disks, rack.clone())
+            {
+                rack.clone()
+                    .zip(moved)
+                    .for_each(|(shard, disk)| disks[shard] = Some(disk));
+            }
+        }
+    }
+
+    /// Where these shards would go if they gave up their `disks`. `None` unless all find one.
+    pub(crate) fn moved(
+        &self,
+        space: &FreeBytes,
+        file_bytes: u64,
+        disks: &[Option<DiskId>],
+        shards: Range<usize>,
+    ) -> Option<Vec<DiskId>> {
+        let mut trial = disks.to_vec();
+        trial[shards.clone()].fill(None);
+        self.place(space, file_bytes, &[], &mut trial);
+        trial[shards].iter().copied().collect()
+    }
+
     /// Those that may take a shard, beside the `disks` that the stripe has.
     fn domains_for(
         &self,

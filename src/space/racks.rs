@@ -37,7 +37,7 @@ pub(crate) fn misfit(codec: &Codec, domains: Vec<usize>) -> Option<String> {
     };
     (found < racks.len()).then(|| {
         format!(
-            "{} needs {} domains of at least {disks} disks, and the pool would have {found}",
+            "{} needs {} domains of at least {disks} disks, and the pool would have only {found} of those",
             codec.spec(),
             racks.len()
         )

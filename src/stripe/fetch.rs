@@ -317,7 +317,7 @@ impl Stripes {
     /// What it costs to read each shard through its directory, unless no disk is beyond a network.
     fn costs(&self, stripe: &Pinned) -> Option<Vec<Cost>> {
         let mut remote = self.pool.present();
-        remote.retain(|disk, drive| drive.space().0.is_remote || self.helpers.reach(*disk));
+        remote.retain(|disk, drive| drive.space().0.is_networked || self.helpers.reach(*disk));
         let cost = |shard: &Shard| match shard.disk.is_some_and(|it| remote.contains_key(&it)) {
             true => Cost::REMOTE,
             false => Cost::LOCAL,

@@ -87,11 +87,7 @@ fn a_refusal_gives_the_reason_and_the_nearest_that_works() {
             "at most 21",
             "gsrc:n=200,k=199,m=21,a=4",
         ),
-        (
-            "less:n=6,k=4,cells=3",
-            "from 2 to 2",
-            "less:n=6,k=4,cells=2",
-        ),
+        ("less:n=6,k=4,cells=3", "must be 2", "less:n=6,k=4,cells=2"),
         (
             "less:n=17,k=13,cells=4",
             "at most 16",

@@ -49,7 +49,7 @@ fn the_devices_confirm_the_reads_and_runs_of_less() {
         (12, 8, 4, 3.88, 11),
         (14, 10, 4, 4.64, 13),
     ] {
-        let (lab, shard_bytes) = (Lab::new(&vec![128; n]), 768 << 10);
+        let (lab, shard_bytes) = (Lab::new(&vec![128; n]), 384 << 10);
         let mut pool = lab.pool(&format!("--code less:n={n},k={k},cells={cells}"));
         pool.mount("");
         files::write(&pool.mnt.join("file"), 1, k * shard_bytes);

@@ -23,6 +23,7 @@ mod mounting;
 mod posix;
 mod privileges;
 mod programs;
+mod racks;
 mod reshaping;
 mod salvage;
 mod small;

@@ -9,7 +9,9 @@ use super::bound::least_sent;
 use crate::code::{Cell, Codec, Cost, Minimize, Plan, Request};
 
 /// The most cells that the stripes of one row have together, so that it takes about a second.
-const CELLS_PER_ROW: usize = 400_000;
+const CELLS_PER_ROW: usize = 200_000;
+/// The row for one disk has more. Codes that exceed even this repair all their shards alike.
+const CELLS_FOR_ONE_DISK: usize = 1 << 23;
 
 /// Means over the ways to lose so many disks.
 #[derive(Serialize)]
@@ -59,8 +61,13 @@ pub(super) fn runs(plan: &Plan) -> impl Iterator<Item = &[Cell]> {
 }
 
 fn mean(codec: &Codec, loss: &'static str, lost: usize, mut ways: Vec<Vec<usize>>) -> Repair {
-    let most = (CELLS_PER_ROW / (codec.shards() * codec.cells_per_shard() * lost)).max(1);
-    let sampled = lost > 1 && ways.len() > most;
+    let budget = if lost == 1 {
+        CELLS_FOR_ONE_DISK
+    } else {
+        CELLS_PER_ROW
+    };
+    let most = (budget / (codec.shards() * codec.cells_per_shard())).max(1);
+    let sampled = ways.len() > most;
     if sampled {
         fastrand::Rng::with_seed(1).shuffle(&mut ways);
         ways.truncate(most);

@@ -106,7 +106,10 @@ pub(super) fn within(
     if range.contains(&value) {
         return Ok(value);
     }
-    let reason = format!("{key} must be from {least} to {most}{why}");
+    let reason = match least == most {
+        true => format!("{key} must be {least}{why}"),
+        false => format!("{key} must be from {least} to {most}{why}"),
+    };
     Err(Refusal::new(reason).suggest(key, value.clamp(least, most)))
 }
 

@@ -19,7 +19,7 @@ const MAX_SOLVED_RACKS: usize = 4;
 
 pub(super) fn build(params: &Params) -> Result<Box<dyn Code>, Refusal> {
     let racks = Racks::parse(params, &[3, 5], " with `tower=paper`")?;
-    let why = " with `tower=paper`, since six would need 30030 cells in a shard";
+    let why = " with `tower=paper`: fewer gain nothing, and six need 30030 cells in a shard";
     let count = within("racks", racks.count(), 4..=field::MAX_AXES, why)?;
     if racks.r != 2 {
         return Err(Refusal::new("r must be 2 with `tower=paper`").suggest("r", 2));
