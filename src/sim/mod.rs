@@ -157,13 +157,13 @@ fn a_failed_sync_is_never_retried_and_called_success() {
 /// A rebuild reads no shard that has its size, so it would pass a torn one by.
 #[test]
 fn power_fails_during_a_repair_and_a_rebuild_alone_heals() {
-    for_seeds("during_a_repair", 0..120, |seed| {
+    for_seeds("during_a_repair", 0..400, |seed| {
         let mut world = settled(seed % 3);
         world.random.seed(seed);
         let victim = world.victim();
         world.bay(&victim, |bay| bay.medium.lose_shards());
         world.order(Work::Job(Kind::Rebuild));
-        world.die_in(Some(seed as u32));
+        world.die_in(Some(seed as u32 % 16));
         while !world.is_dead() && world.service().jobs.take_step() {}
         world.halt(true);
         world.boot();
