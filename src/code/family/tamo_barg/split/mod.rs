@@ -124,7 +124,7 @@ impl Split {
     }
 
     /// The checks within a rack, over its coefficients and then its disks.
-    fn within(&self, rack: usize, digit: usize) -> Matrix {
+    fn in_rack(&self, rack: usize, digit: usize) -> Matrix {
         let (shards, r) = (&self.racks.shards[rack], self.racks.r);
         Matrix::from_fn(
             shards.len(),
@@ -151,7 +151,7 @@ impl Code for Split {
     fn constraints(&self, constraints: &mut Constraints) {
         let (count, r) = (self.racks.count(), self.racks.r);
         let within: Vec<_> = (0..count * self.base)
-            .map(|fibre| constraints.checks(self.within(fibre / self.base, fibre % self.base)))
+            .map(|fibre| constraints.checks(self.in_rack(fibre / self.base, fibre % self.base)))
             .collect();
         for index in 0..self.planes {
             let coefficients: Vec<Variable> =

@@ -56,7 +56,7 @@ impl Tower {
     }
 
     /// The checks on one cell of each disk of a rack: its values lie on a line in ω^t.
-    fn within(&self, rack: usize) -> Matrix {
+    fn in_rack(&self, rack: usize) -> Matrix {
         let disks = self.racks.shards[rack].len();
         let run = |a: usize, b: usize| self.root(a) ^ self.root(b);
         Matrix::from_fn(disks - 2, disks, |row, disk| match disk {
@@ -97,7 +97,7 @@ impl Code for Tower {
     /// the tolerance.
     fn constraints(&self, constraints: &mut Constraints) {
         for (rack, shards) in self.racks.shards.iter().enumerate() {
-            let checks = constraints.checks(self.within(rack));
+            let checks = constraints.checks(self.in_rack(rack));
             for index in 0..self.cells() {
                 constraints.add_cells(checks, shards.clone().map(|shard| Cell { shard, index }));
             }

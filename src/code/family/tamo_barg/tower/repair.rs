@@ -49,7 +49,7 @@ pub(super) fn rebuild(code: &Tower, builder: &mut Builder, way: Way) {
 
 /// Sets the wanted cells of a rack that its own disks determine. Returns whether that is all.
 fn mends_itself(code: &Tower, builder: &mut Builder, rack: usize) -> bool {
-    let (shards, checks) = (&code.racks.shards[rack], code.within(rack));
+    let (shards, checks) = (&code.racks.shards[rack], code.in_rack(rack));
     let wanted = builder
         .task()
         .wanted()
