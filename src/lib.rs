@@ -20,6 +20,7 @@ mod owners;
 mod pool;
 #[cfg(test)]
 mod sim;
+mod snapshots;
 mod space;
 mod stripe;
 mod sync;

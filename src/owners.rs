@@ -3,12 +3,13 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use crate::content::{Commits, Content, Reader, Repacker, Room, Sealer, Timer, Writer};
+use crate::content::{Commits, Content, Linker, Reader, Repacker, Room, Sealer, Timer, Writer};
 use crate::error::Result;
 use crate::fs::{Directories, Filesystem, Foundation, Tree};
 use crate::health::Examiner;
 use crate::meta::Store;
 use crate::pool::Pool;
+use crate::snapshots::Snapshots;
 use crate::space::Ledger;
 use crate::stripe::helper::Helpers;
 use crate::stripe::{Garbage, Stripes, Suspects, stripe_capacity};
@@ -29,6 +30,7 @@ pub(crate) struct Owners {
     pub timer: Timer,
     pub fs: Arc<Filesystem>,
     pub tree: Arc<Tree>,
+    pub snapshots: Snapshots,
     pub examiner: Examiner,
 }
 
@@ -107,10 +109,20 @@ impl Owners {
             commits: commits.clone(),
             reader: reader.clone(),
             writer,
+            linker: Arc::new(Linker::new(pool.clone(), stripes.clone(), content.clone())),
             room: room.clone(),
         };
         let fs = Arc::new(Filesystem::new(foundation, tracks_access));
         let tree = Arc::new(Tree::new(store.clone(), Directories::new(pool.clone())));
+        let snapshots = Snapshots::new(
+            pool.clone(),
+            ledger.clone(),
+            store.clone(),
+            content.clone(),
+            commits.clone(),
+            room.clone(),
+            fs.clone(),
+        );
         let examiner = Examiner::open(
             pool.clone(),
             ledger.clone(),
@@ -135,6 +147,7 @@ impl Owners {
             timer,
             fs,
             tree,
+            snapshots,
             examiner,
         })
     }

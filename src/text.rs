@@ -4,6 +4,25 @@ use std::fmt::Write;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
+pub(crate) const MAX_NAME_BYTES: usize = 255;
+
+/// Says why no file could have this name.
+pub(crate) fn check_name(name: &[u8]) -> Result<(), String> {
+    if name.len() > MAX_NAME_BYTES {
+        let length = name.len();
+        Err(format!(
+            "a name has at most {MAX_NAME_BYTES} bytes, and this one has {length}"
+        ))
+    } else if matches!(name, b"" | b"." | b"..") || name.contains(&b'/') || name.contains(&0) {
+        let name = plain(name);
+        Err(format!(
+            "\"{name}\" cannot be a directory's name; give one without a slash, other than . and .."
+        ))
+    } else {
+        Ok(())
+    }
+}
+
 /// A name as one line of plain text. A backslash is doubled, and control characters and
 /// bytes that are not UTF-8 become `\xNN`, so different names never look alike.
 pub(crate) fn plain(name: &[u8]) -> String {

@@ -1,5 +1,6 @@
 //! The command line. Doc comments here are the `--help` text.
 
+use std::ffi::OsString;
 use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand, ValueEnum};
@@ -112,6 +113,18 @@ pub(super) enum Command {
         after_help = "Example:\n  regenfs disk replace tank /srv/d3 /srv/d3"
     )]
     Disk(Disk),
+    /// Take, list, delete, compare or go back to snapshots
+    #[command(
+        subcommand,
+        after_help = "Example:\n  regenfs snapshot create tank before-upgrade"
+    )]
+    Snapshot(Snapshot),
+    /// Switch on instant copies in an older pool, which older releases then refuse
+    #[command(after_help = "Example:\n  regenfs upgrade tank")]
+    Upgrade {
+        /// The pool's name, or the path of its pool file
+        pool: PathBuf,
+    },
     /// Encode the pool anew with another code
     #[command(after_help = "Example:\n  regenfs convert tank --code clay:n=9,k=6")]
     Convert {
@@ -248,6 +261,64 @@ pub(super) enum Disk {
     Online(OneDisk),
 }
 
+#[derive(Subcommand)]
+pub(super) enum Snapshot {
+    /// Keep the whole pool as it is now, read-only under /.snapshots
+    #[command(after_help = "Example:\n  regenfs snapshot create tank before-upgrade")]
+    Create {
+        /// The pool's name, or the path of its pool file
+        pool: PathBuf,
+        /// Any name that a file could have [default: the time in UTC]
+        name: Option<OsString>,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Show the snapshots, and what each alone holds
+    #[command(after_help = "Example:\n  regenfs snapshot list tank")]
+    List {
+        /// The pool's name, or the path of its pool file
+        pool: PathBuf,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Delete snapshots, and free what only they hold
+    #[command(after_help = "Example:\n  regenfs snapshot delete tank monday tuesday --dry-run")]
+    Delete {
+        /// The pool's name, or the path of its pool file
+        pool: PathBuf,
+        /// The snapshots
+        #[arg(required = true, value_name = "NAME")]
+        names: Vec<OsString>,
+        /// Say what that would free, and change nothing
+        #[arg(long, conflicts_with = "no_wait")]
+        dry_run: bool,
+        #[command(flatten)]
+        long: Long,
+    },
+    /// Show the paths that were added, removed and changed
+    #[command(after_help = "Example:\n  regenfs snapshot diff tank monday")]
+    Diff {
+        /// The pool's name, or the path of its pool file
+        pool: PathBuf,
+        /// A snapshot
+        old: OsString,
+        /// Another [default: the pool as it is now]
+        new: Option<OsString>,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Make an unmounted pool as it was, and keep the present as a snapshot
+    #[command(after_help = "Example:\n  regenfs snapshot rollback tank monday")]
+    Rollback {
+        /// The pool's name, or the path of its pool file
+        pool: PathBuf,
+        /// The snapshot to go back to
+        name: OsString,
+        #[command(flatten)]
+        format: Format,
+    },
+}
+
 #[derive(Args)]
 pub(super) struct OneDisk {
     /// The pool's name, or the path of its pool file
@@ -295,6 +366,9 @@ pub(super) struct Create {
     /// How many disks may be lost [default: 2, or 1 for two or three disks]
     #[arg(long, value_name = "P")]
     pub parity: Option<usize>,
+    /// Use no feature, not even instant copies, so that every release opens the pool
+    #[arg(long)]
+    pub compatible: bool,
     /// Where to keep the index [default: the system's or your state directory]
     #[arg(long, value_name = "DIR")]
     pub index: Option<PathBuf>,

@@ -61,7 +61,7 @@ fn offline(file: &PoolFile, request: &Request, bar: &mut Bar) -> Result<Reply> {
         file.settings.disk_timeout = file.settings.disk_timeout.min(STATUS_TIMEOUT);
     }
     let service = Service::open(RealHost::shared(), file, mode)?;
-    if !matches!(request, Request::Run { waits: true, .. } | Request::Check) {
+    if !request.awaits_job() {
         let reply = service.handle(request, &mut |_| true);
         return service.stop().and(reply);
     }

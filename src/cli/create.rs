@@ -13,7 +13,7 @@ use crate::daemon::{Mode, Service};
 use crate::disk::RealHost;
 use crate::error::{Error, Result};
 use crate::health::shared_drives;
-use crate::pool::{self, DiskState, NewDisk, Pool, absolute, locate};
+use crate::pool::{self, DiskState, NewDisk, Pool, absolute, features, locate};
 use crate::space::{Ledger, racks_misfit};
 use crate::stripe::stripe_capacity;
 use crate::text;
@@ -51,11 +51,22 @@ pub(super) fn create(args: &Create, matches: &clap::ArgMatches) -> Result<u8> {
         .map_or_else(|| pool::default_code(disks.len(), args.parity), Ok)?;
     let codec = super::parse_code(&spec)?;
     form_racks(&codec, &mut disks)?;
+    if let Some(feature) = codec.features().find(|_| args.compatible) {
+        return Err(Error::Usage(format!(
+            "{} needs the feature \"{feature}\"; choose another code, or leave out --compatible",
+            codec.spec()
+        )));
+    }
+    let features: &[&str] = if args.compatible {
+        &[]
+    } else {
+        &[features::REFLINKS]
+    };
     let (host, index) = (
         RealHost::shared(),
         args.index.as_deref().map(absolute).transpose()?,
     );
-    let file = pool::create(&host, &locate(&args.pool)?, &disks, &codec, index)?;
+    let file = pool::create(&host, &locate(&args.pool)?, &disks, &codec, features, index)?;
 
     let service = Service::open(
         host,

@@ -84,7 +84,7 @@ fn add_pool(metrics: &mut Metrics, status: &Status) {
         "1 for the health that the pool has.",
         healths.map(health),
     );
-    let figures: [(&str, &str, u64); 11] = [
+    let figures: [(&str, &str, u64); 13] = [
         (
             "mounted",
             "Whether the pool is mounted.",
@@ -119,6 +119,16 @@ fn add_pool(metrics: &mut Metrics, status: &Status) {
             "dead_bytes",
             "The bytes that compaction could free.",
             status.dead_bytes,
+        ),
+        (
+            "snapshots",
+            "How many snapshots the pool has.",
+            status.snapshot_count as u64,
+        ),
+        (
+            "snapshot_bytes",
+            "The bytes that only snapshots hold.",
+            status.snapshot_bytes,
         ),
         (
             "degraded_stripes",

@@ -13,6 +13,7 @@ mod mount;
 mod output;
 mod plan;
 mod report;
+mod snapshot;
 mod status;
 
 use std::io::IsTerminal;
@@ -148,6 +149,11 @@ fn dispatch(command: Command, matches: &clap::ArgMatches) -> Result<u8> {
             },
             format.json,
         ),
+        Command::Snapshot(command) => {
+            let (pool, request, as_json) = snapshot::request(command)?;
+            show(&pool, &request, as_json)
+        }
+        Command::Upgrade { pool } => show(&pool, &Request::Upgrade, false),
         Command::Helper { dirs } => helper(dirs),
         Command::Scrub {
             pool,
@@ -313,6 +319,14 @@ fn show(pool: &Path, request: &Request, as_json: bool) -> Result<u8> {
         Reply::Inspection(it) => output::print(it, as_json, || report::inspection(it)),
         Reply::Export(it) => output::print(it, as_json, || report::export(it)),
         Reply::Jobs(it) => output::print(it, as_json, || report::jobs(it)),
+        Reply::Taken(it) => output::print(it, as_json, || snapshot::taken(it, request, &file)),
+        Reply::Snapshots(it) => output::print(it, as_json, || snapshot::list(it, &file)),
+        Reply::Freed(it) => output::print(it, as_json, || snapshot::freed(it, request)),
+        Reply::Difference(it) => output::print(it, as_json, || snapshot::difference(it)),
+        Reply::Upgraded(true) => say!(
+            "Copies within the pool are instant now. From now on, releases without the feature \"reflinks\" refuse it."
+        ),
+        Reply::Upgraded(false) => say!("The pool has instant copies already. Nothing was changed."),
         Reply::Done => output::print(&serde_json::json!({ "started": true }), as_json, || {
             say!(
                 "Started. It runs while the pool is mounted; see `regenfs job list {}`.",

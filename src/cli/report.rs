@@ -70,6 +70,7 @@ pub(super) fn job(report: &Report, file: &PoolFile) {
             say!("Nothing needed writing anew.")
         }
         Kind::Compact | Kind::Convert => say!("Read {read} and wrote it anew in {seconds:.1} s."),
+        Kind::Prune => say!("Freed what deleted snapshots held in {seconds:.1} s."),
         Kind::Rebalance | Kind::Remove => say!("Moved {shards} ({written}) in {seconds:.1} s."),
         Kind::Rebuild if counts.bytes_rebuilt == 0 => {
             say!("No shard was missing that had somewhere to go.")

@@ -62,6 +62,13 @@ pub(super) fn show(status: &Status, file: &PoolFile) {
         text::size(status.used_bytes),
         text::size(status.usable_bytes)
     );
+    if status.snapshot_count > 0 || status.snapshot_bytes > 0 {
+        say!(
+            "  snapshots {}, which alone hold {} of that",
+            status.snapshot_count,
+            text::size(status.snapshot_bytes)
+        );
+    }
     let others = status.codes.iter().filter(|it| it.code != status.code);
     let others: Vec<String> = others
         .map(|it| format!("{} in {}", text::size(it.bytes), it.code))

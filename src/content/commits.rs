@@ -43,6 +43,11 @@ impl Commits {
 
     /// Makes every change to the records durable.
     pub(crate) fn commit(&self) -> Result<()> {
+        self.commit_after(|| Ok(()))
+    }
+
+    /// The same after one more change, which sees the records as a crash may leave them.
+    pub(crate) fn commit_after<T>(&self, change: impl FnOnce() -> Result<T>) -> Result<T> {
         let no_renames = self.renames.write();
         let renamed: Vec<Ino> = self.content.with(|it| it.renamed.iter().copied().collect());
         if self.content.flush(Pick::Files(&renamed)).is_err() {
@@ -52,7 +57,8 @@ impl Commits {
             it.renamed.clear();
             it.note_replacements_stored(&renamed);
         });
-        self.store.commit(no_renames)
+        let outcome = change()?;
+        self.store.commit(no_renames).map(|()| outcome)
     }
 
     /// Call it before files take others' places, if they hold too much for that.
@@ -69,8 +75,13 @@ impl Commits {
     /// Commits, with all that was written so far. What can be committed is, even if some data
     /// cannot be written.
     pub(crate) fn sync(&self) -> Result<()> {
-        let flushed = self.with_room(|| self.content.flush(Pick::Everything));
+        let flushed = self.flush_all();
         self.commit().and(flushed)
+    }
+
+    /// Gives all that was written so far a place in the records.
+    pub(crate) fn flush_all(&self) -> Result<()> {
+        self.with_room(|| self.content.flush(Pick::Everything))
     }
 
     /// Room that was missing may have been freed since the drives were last measured.

@@ -4,13 +4,12 @@
 use std::ops::Range;
 
 use crate::error::{Errno, Result};
-use crate::meta::{Body, Extent, ExtentMap, Ino, Inode, Txn, keys};
-use crate::stripe::StripeId;
+use crate::meta::references::{self, Holder};
+use crate::meta::{Body, Extent, ExtentMap, Ino, Inode, Txn, history, keys};
 
-/// Extents refer to this where their own record, or their stripe's, was lost. It reads as EIO.
-pub(crate) const LOST_STRIPE: StripeId = StripeId(0);
-const MAX_TAIL_EXTENTS: usize = 32;
-const MAX_PAGE_EXTENTS: usize = 64;
+/// Few in the simulator, so that its small files have pages.
+const MAX_TAIL_EXTENTS: usize = if cfg!(test) { 2 } else { 32 };
+const MAX_PAGE_EXTENTS: usize = 2 * MAX_TAIL_EXTENTS;
 
 pub(crate) fn map_of(inode: &mut Inode) -> Result<&mut ExtentMap> {
     match &mut inode.body {
@@ -40,6 +39,14 @@ pub(crate) fn within<'a>(
     });
     let all = pages.flatten().chain(map.tail.iter().copied().map(Ok));
     all.filter_map(move |extent| extent.map(|extent| extent.clip(&range)).transpose())
+}
+
+/// Up to `most` extents of a file in a range; none if it is gone.
+pub(crate) fn of_file(txn: &Txn, ino: Ino, range: Range<u64>, most: usize) -> Result<Vec<Extent>> {
+    match txn.get(&keys::inode(ino))?.map(|inode| inode.body) {
+        Some(Body::File(map)) => within(txn, ino, &map, range).take(most).collect(),
+        _ => Ok(Vec::new()),
+    }
 }
 
 /// The length of all the extents that are there, which is less than the map says if some are lost.
@@ -84,25 +91,34 @@ pub(crate) fn punch(
     map: &mut ExtentMap,
     range: &Range<u64>,
 ) -> Result<()> {
+    txn.preserve(&keys::inode(file))?;
     let mut at = range.start;
     while at < range.end.min(map.paged_until)
         && let Some((end, mut page)) = page_at(txn, file, at)?
     {
-        let released = cut(txn, &mut page, range)?;
-        if released > 0 {
-            map.mapped_bytes = map.mapped_bytes.saturating_sub(released);
-            store_page(txn, file, end, page);
+        if page.iter().any(|extent| extent.clip(range).is_some()) {
+            txn.preserve(&keys::extent_page(file, end))?;
+            map.mapped_bytes = map
+                .mapped_bytes
+                .saturating_sub(cut(txn, file, &mut page, range)?);
+            store_page(txn, file, end, page, Shape::Free)?;
         }
         at = end;
     }
     map.mapped_bytes = map
         .mapped_bytes
-        .saturating_sub(cut(txn, &mut map.tail, range)?);
+        .saturating_sub(cut(txn, file, &mut map.tail, range)?);
     if *range == (0..u64::MAX) {
         map.paged_until = 0;
     }
-    spill(txn, file, map);
-    Ok(())
+    spill(txn, file, map)
+}
+
+/// Whether extents may move from one of a file's records to another.
+#[derive(Clone, Copy, PartialEq)]
+enum Shape {
+    Free,
+    Fixed,
 }
 
 /// Maps ranges anew. The extents are in order, and their stripes already have records.
@@ -112,16 +128,45 @@ pub(crate) fn insert(
     map: &mut ExtentMap,
     extents: impl IntoIterator<Item = Extent>,
 ) -> Result<()> {
+    txn.preserve(&keys::inode(file))?;
+    put_in(txn, file, map, extents, Shape::Free)
+}
+
+/// The same for extents with the bytes that are there already, in the snapshots too. A snapshot
+/// that has only some of the file's present records needs each extent to stay in its own.
+pub(super) fn relocate(
+    txn: &mut Txn,
+    file: Ino,
+    map: &mut ExtentMap,
+    copies: Vec<Extent>,
+) -> Result<()> {
+    txn.amend_snapshots();
+    let shape = if history::has_versions(txn, file)? {
+        Shape::Fixed
+    } else {
+        Shape::Free
+    };
+    put_in(txn, file, map, copies, shape)
+}
+
+fn put_in(
+    txn: &mut Txn,
+    file: Ino,
+    map: &mut ExtentMap,
+    extents: impl IntoIterator<Item = Extent>,
+    shape: Shape,
+) -> Result<()> {
     // The page last changed, and where it ends. The next extents are likely to be in it too.
     let mut held: Option<(u64, Vec<Extent>)> = None;
     let store = |txn: &mut Txn, held: Option<(u64, Vec<Extent>)>| {
-        held.into_iter()
-            .for_each(|(end, page)| store_page(txn, file, end, page));
+        held.map_or(Ok(()), |(end, page)| {
+            store_page(txn, file, end, page, shape)
+        })
     };
     for extent in extents {
         // Pages that it covers whole go first, or they would cut it into pieces.
-        if extent.length > 1 << 20 {
-            store(txn, held.take());
+        if extent.length > 1 << 20 && shape == Shape::Free {
+            store(txn, held.take())?;
             punch(txn, file, map, &extent.range())?;
         }
         let mut at = extent.offset;
@@ -129,24 +174,28 @@ pub(crate) fn insert(
             store(
                 txn,
                 held.take_if(|(end, page)| at >= *end || page.len() > MAX_PAGE_EXTENTS),
-            );
+            )?;
             if at >= map.paged_until {
-                replace(txn, &mut map.tail, &mut map.mapped_bytes, rest)?;
-                spill(txn, file, map);
+                replace(txn, file, &mut map.tail, &mut map.mapped_bytes, rest)?;
+                if shape == Shape::Free {
+                    spill(txn, file, map)?;
+                }
                 break;
             }
             if held.is_none() {
-                held = page_at(txn, file, at)?;
+                let page = page_at(txn, file, at)?.unwrap_or((map.paged_until, Vec::new()));
+                txn.preserve(&keys::extent_page(file, page.0))?;
+                held = Some(page);
             }
-            let (end, page) = held.get_or_insert((map.paged_until, Vec::new()));
-            if let Some(part) = rest.clip(&(at..*end)) {
-                replace(txn, page, &mut map.mapped_bytes, part)?;
+            if let Some((end, page)) = &mut held {
+                if let Some(part) = rest.clip(&(at..*end)) {
+                    replace(txn, file, page, &mut map.mapped_bytes, part)?;
+                }
+                at = *end;
             }
-            at = *end;
         }
     }
-    store(txn, held);
-    Ok(())
+    store(txn, held)
 }
 
 /// The page that owns an offset, and where it ends.
@@ -158,9 +207,15 @@ fn page_at(txn: &Txn, file: Ino, offset: u64) -> Result<Option<(u64, Vec<Extent>
     Ok(first.map(|(key, page)| (keys::number(&key), page)))
 }
 
-fn store_page(txn: &mut Txn, file: Ino, end: u64, mut page: Vec<Extent>) {
-    if page.len() > MAX_PAGE_EXTENTS {
-        store_front(txn, file, &mut page, MAX_PAGE_EXTENTS / 2);
+fn store_page(
+    txn: &mut Txn,
+    file: Ino,
+    end: u64,
+    mut page: Vec<Extent>,
+    shape: Shape,
+) -> Result<()> {
+    while page.len() > MAX_PAGE_EXTENTS && shape == Shape::Free {
+        store_front(txn, file, &mut page, MAX_PAGE_EXTENTS / 2)?;
     }
     match page.is_empty() {
         true => txn.delete(keys::extent_page(file, end)),
@@ -168,31 +223,32 @@ fn store_page(txn: &mut Txn, file: Ino, end: u64, mut page: Vec<Extent>) {
     }
 }
 
-fn spill(txn: &mut Txn, file: Ino, map: &mut ExtentMap) {
-    if map.tail.len() > MAX_TAIL_EXTENTS {
-        map.paged_until = store_front(txn, file, &mut map.tail, MAX_TAIL_EXTENTS);
+fn spill(txn: &mut Txn, file: Ino, map: &mut ExtentMap) -> Result<()> {
+    while map.tail.len() > MAX_TAIL_EXTENTS {
+        map.paged_until = store_front(txn, file, &mut map.tail, MAX_TAIL_EXTENTS)?;
     }
+    Ok(())
 }
 
 /// Moves the first `count` extents into a page of their own, and returns where it ends.
-fn store_front(txn: &mut Txn, file: Ino, extents: &mut Vec<Extent>, count: usize) -> u64 {
+fn store_front(txn: &mut Txn, file: Ino, extents: &mut Vec<Extent>, count: usize) -> Result<u64> {
     let front: Vec<Extent> = extents.drain(..count).collect();
     let end = front[count - 1].end();
-    txn.put(keys::extent_page(file, end), &front);
-    end
+    txn.put(keys::extent_page(file, end), &front).map(|()| end)
 }
 
 /// Returns how many bytes were mapped in the range.
-fn cut(txn: &mut Txn, extents: &mut Vec<Extent>, range: &Range<u64>) -> Result<u64> {
+fn cut(txn: &mut Txn, file: Ino, extents: &mut Vec<Extent>, range: &Range<u64>) -> Result<u64> {
     let first = extents.partition_point(|extent| extent.end() <= range.start);
     let last = extents
         .partition_point(|extent| extent.offset < range.end)
         .max(first);
     let (mut released, mut kept) = (0, Vec::new());
     for extent in &extents[first..last] {
-        let length = extent.clip(range).map_or(0, |part| part.length);
-        txn.refer(extent.stripe, -i64::from(length))?;
-        released += u64::from(length);
+        if let Some(part) = extent.clip(range) {
+            references::release(txn, Holder::File(file), &part)?;
+            released += u64::from(part.length);
+        }
         kept.extend(
             [0..range.start, range.end..u64::MAX]
                 .iter()
@@ -205,12 +261,13 @@ fn cut(txn: &mut Txn, extents: &mut Vec<Extent>, range: &Range<u64>) -> Result<u
 
 fn replace(
     txn: &mut Txn,
+    file: Ino,
     extents: &mut Vec<Extent>,
     mapped_bytes: &mut u64,
     extent: Extent,
 ) -> Result<()> {
-    let released = cut(txn, extents, &extent.range())?;
-    txn.refer(extent.stripe, extent.length.into())?;
+    let released = cut(txn, file, extents, &extent.range())?;
+    references::refer(txn, Holder::File(file), &extent)?;
     *mapped_bytes = (*mapped_bytes + u64::from(extent.length)).saturating_sub(released);
     let at = extents.partition_point(|other| other.offset < extent.offset);
     if !extents[..at]

@@ -206,7 +206,7 @@ fn land(unsealed: &mut Unsealed, txn: &mut Txn, stripe: &NewStripe) -> Result<()
         inode.size = inode.size.max(landed.last().map_or(0, Extent::end));
         extents::insert(txn, ino, extents::map_of(&mut inode)?, landed)?;
         (inode.modified, inode.changed) = (seen.modified, seen.changed);
-        txn.put(keys::inode(ino), &inode);
+        txn.put(keys::inode(ino), &inode)?;
     }
     for owner in &stripe.owners {
         unsealed

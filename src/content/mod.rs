@@ -4,8 +4,8 @@
 //! Written data waits in buffers, which reads see through. It enters the records only once it is
 //! durable, so a commit may happen at any moment and never names a byte that a crash can take.
 //!
-//! Locks are taken in this order: that of [`Room`], that of [`Commits`], that of [`Repacker`], the two turns to seal,
-//! that of [`Content`], and then the store's.
+//! Locks are taken in this order: that of [`Room`], that of [`Commits`], that of [`Repacker`] or
+//! [`Sweeper`], the two turns to seal, that of [`Content`], and then the store's.
 
 mod ahead;
 mod buffer;
@@ -17,10 +17,13 @@ mod holes;
 mod packing;
 mod preallocation;
 mod read;
+mod reflink;
+mod relocation;
 mod repack;
 mod room;
 mod sealer;
 mod stream;
+mod sweeper;
 mod timer;
 mod unsealed;
 mod walk;
@@ -39,9 +42,11 @@ use crate::sync::{Condvar, Mutex};
 pub(crate) use commits::Commits;
 pub(crate) use holes::{Run, Seek};
 pub(crate) use read::Reader;
+pub(crate) use reflink::Linker;
 pub(crate) use repack::{Compaction, MIN_DEAD_BYTES, Repacker, Victims};
-pub(crate) use room::Room;
+pub(crate) use room::{Room, held_by_snapshots};
 pub(crate) use sealer::Sealer;
+pub(crate) use sweeper::Sweeper;
 pub(crate) use timer::Timer;
 use unsealed::Phase;
 pub(crate) use unsealed::Unsealed;

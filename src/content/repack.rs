@@ -1,18 +1,19 @@
 //! Rewrites live data into new stripes: to drop dead bytes, to merge short stripes, to put a
 //! file's pieces in order, and to give journaled data a stripe.
 //!
-//! Data is copied without any lock, and an extent is moved only where it still says what it said.
+//! Data is copied without any lock, and only extents that still name it are then moved.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
 
 use super::packing::{self, OWN_STRIPE_BYTES};
+use super::relocation::{self, Relocation};
 use super::sealer::{Sealer, Source, Sources};
 use super::{Content, extents};
 use crate::disk::Lane;
 use crate::error::{Error, Result};
-use crate::meta::{Body, Extent, Ino, Owner, Store, Stripe, Txn, keys};
+use crate::meta::{Extent, Ino, Owner, Store, Stripe, keys, references};
 use crate::pool::Pool;
 use crate::space::{Ledger, Purpose};
 use crate::stripe::{StripeId, Stripes, Traffic};
@@ -45,7 +46,7 @@ pub(crate) enum Compaction {
 impl Compaction {
     /// Stripes with less than `short_bytes` are worth merging.
     fn wants(self, stripe: &Stripe, short_bytes: u64) -> bool {
-        let (data, live) = (u64::from(stripe.data_bytes), stripe.live_bytes);
+        let (data, live) = (u64::from(stripe.data_bytes), stripe.held_bytes());
         let least_dead = match self {
             Compaction::Cheap => data / 3,
             Compaction::Thorough => data / 20,
@@ -116,7 +117,7 @@ impl Repacker {
         for record in self.store.walk_stripes(StripeId(0)) {
             let (id, stripe) = record?;
             if effort.wants(&stripe, short_bytes) {
-                let (data, live) = (u64::from(stripe.data_bytes).max(1), stripe.live_bytes);
+                let (data, live) = (u64::from(stripe.data_bytes).max(1), stripe.held_bytes());
                 best.insert((live * 100 / data, id), (live, data.saturating_sub(live)));
             }
             if best.len() > MAX_VICTIMS {
@@ -183,27 +184,30 @@ impl Repacker {
         traffic: &mut Traffic,
     ) -> Result<()> {
         let _repacking = self.repacking.lock();
-        let mut live = Vec::new();
+        let (mut own, mut pieces) = (Vec::new(), Vec::new());
         for &id in stripes {
-            for owner in self.sealer.owners(id, traffic).unwrap_or_default() {
+            // Moving only the sharers would store their bytes twice.
+            let Ok(owners) = self.sealer.owners(id, traffic) else {
+                continue;
+            };
+            let first = own.len();
+            for owner in owners {
                 let found = self
                     .store
-                    .read(|txn| extents_of(txn, owner.ino, owner.range(), usize::MAX))?;
-                live.extend(
-                    found
-                        .into_iter()
-                        .filter(|it| it.stripe == id)
-                        .map(|it| (owner.ino, it)),
-                );
+                    .read(|txn| extents::of_file(txn, owner.ino, owner.range(), usize::MAX))?;
+                let found = found.into_iter().filter(|it| it.stripe == id);
+                own.extend(found.map(|it| (owner.ino, it)));
             }
+            pieces.extend(relocation::pieces(&self.store, id, &own[first..])?);
         }
-        live.sort_unstable_by_key(|(ino, extent)| (*ino, extent.offset));
-        live.dedup();
-        self.rewrite(&live, effort, traffic)
+        own.sort_unstable_by_key(|(ino, extent)| (*ino, extent.offset));
+        relocation::put_in_order(&mut pieces);
+        self.rewrite(&pieces, &own, effort, traffic)
     }
 
     /// Rewrites one stripe's worth of a file from `offset` on, if it is scattered there and the
-    /// pool has room for a second copy. Returns where to go on, unless that was the end.
+    /// pool has room for a second copy. Shared bytes stay, as no order suits all their files. Returns
+    /// where to go on, unless that was the end.
     pub(crate) fn reorder(
         &self,
         ino: Ino,
@@ -214,13 +218,18 @@ impl Repacker {
         let capacity = self.stripes.capacity()? as u64;
         let first = self
             .store
-            .read(|txn| extents_of(txn, ino, offset..u64::MAX, 1))?;
+            .read(|txn| extents::of_file(txn, ino, offset..u64::MAX, 1))?;
         let Some(start) = first.first().map(|extent| extent.offset) else {
             return Ok(None);
         };
-        let window = self
+        let all = self
             .store
-            .read(|txn| extents_of(txn, ino, start..start + capacity, MAX_EXTENTS_AT_ONCE))?;
+            .read(|txn| extents::of_file(txn, ino, start..start + capacity, MAX_EXTENTS_AT_ONCE))?;
+        let mut window = Vec::new();
+        for extent in &all {
+            let is_shared = self.store.read(|txn| references::is_shared(txn, extent))?;
+            window.extend((!is_shared).then_some(*extent));
+        }
         let bytes: u64 = window.iter().map(|extent| u64::from(extent.length)).sum();
         let is_jump = |pair: &&[Extent]| {
             (pair[0].stripe, pair[0].in_stripe().end) != (pair[1].stripe, pair[1].in_stripe().start)
@@ -231,15 +240,17 @@ impl Repacker {
             && self.ledger.unpromised_bytes() > 2 * capacity
         {
             let extents: Vec<_> = window.iter().map(|extent| (ino, *extent)).collect();
-            self.rewrite(&extents, Compaction::Thorough, traffic)?;
+            self.rewrite(&extents, &extents, Compaction::Thorough, traffic)?;
         }
-        Ok(window.last().map(Extent::end))
+        Ok(all.last().map(Extent::end))
     }
 
-    /// `extents` is sorted by file and offset.
+    /// Copies `extents`, and moves those that name their bytes: the sharers', and `own`. Both lists
+    /// are sorted by file and offset.
     fn rewrite(
         &self,
         extents: &[(Ino, Extent)],
+        own: &[(Ino, Extent)],
         effort: Compaction,
         traffic: &mut Traffic,
     ) -> Result<()> {
@@ -276,12 +287,7 @@ impl Repacker {
             let stripe = self
                 .sealer
                 .seal(&self.sealer.turn(), owners, &parts, spare, purpose)?;
-            self.content.maintain(|_, txn| {
-                stripe.record(txn)?;
-                moves
-                    .chunk_by(|a, b| a.0 == b.0)
-                    .try_for_each(|file| move_extents(txn, file, stripe.id))
-            })?;
+            Relocation::new(stripe, moves).apply(&self.content, own)?;
         }
         Ok(())
     }
@@ -382,14 +388,6 @@ impl Repacker {
     }
 }
 
-/// Up to `most` extents of a file in a range; none if it is gone.
-fn extents_of(txn: &Txn, ino: Ino, range: Range<u64>, most: usize) -> Result<Vec<Extent>> {
-    match txn.get(&keys::inode(ino))?.map(|inode| inode.body) {
-        Some(Body::File(map)) => extents::within(txn, ino, &map, range).take(most).collect(),
-        _ => Ok(Vec::new()),
-    }
-}
-
 /// The parts of sorted extents that lie in an owner's range.
 fn within<'a>(
     extents: &'a [(Ino, Extent)],
@@ -401,32 +399,4 @@ fn within<'a>(
     extents[first..]
         .iter()
         .map_while(move |(ino, extent)| Some((*ino, extent.clip(&range).filter(|_| *ino == file)?)))
-}
-
-/// Points one file at the copies of its extents, each given with its offset in the new stripe.
-fn move_extents(txn: &mut Txn, moves: &[(Ino, Extent, u32)], stripe: StripeId) -> Result<()> {
-    let ino = moves[0].0;
-    let Some(mut inode) = txn.get(&keys::inode(ino))? else {
-        return Ok(());
-    };
-    let map = extents::map_of(&mut inode)?;
-    let mut copies: Vec<Extent> = Vec::new();
-    for &(_, old, stripe_offset) in moves {
-        let copy = Extent {
-            stripe,
-            stripe_offset,
-            ..old
-        };
-        for now in extents::within(txn, ino, map, old.range()) {
-            let now = now?;
-            copies.extend(
-                copy.clip(&now.range())
-                    .filter(|_| old.clip(&now.range()) == Some(now)),
-            );
-        }
-    }
-    copies.dedup_by(|next, kept| kept.absorb(next));
-    extents::insert(txn, ino, map, copies)?;
-    txn.put(keys::inode(ino), &inode);
-    Ok(())
 }

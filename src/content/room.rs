@@ -6,13 +6,14 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use super::claim::Pick;
-use super::{Commits, Compaction, Content, Repacker};
+use super::{Commits, Compaction, Content, Repacker, Sweeper};
 use crate::error::{Errno, Error, Result};
 use crate::meta::Store;
 use crate::pool::Pool;
 use crate::space::{Capacity, Ledger};
 use crate::stripe::{Garbage, Traffic};
 use crate::sync::RwLock;
+use crate::text;
 
 /// How a write waits for space that is just being freed.
 pub(super) const PAUSE: Duration = Duration::from_millis(50);
@@ -23,6 +24,10 @@ const LOAN_PATIENCE: Duration = Duration::from_secs(30);
 const RESTORE_RETRY: Duration = Duration::from_secs(2);
 /// Less metadata is not worth squeezing, and more would keep a writer waiting.
 const SQUEEZED_BYTES: Range<u64> = 256 << 10..256 << 20;
+
+/// The margins are looked at each time the records have grown by this much for snapshots.
+const PRESERVED_BYTES_PER_LOOK: u64 = 1 << 20;
+const COMPLAINT_INTERVAL: Duration = Duration::from_secs(60);
 
 /// An uptime in milliseconds, before which something that was in vain is not tried again.
 #[derive(Default)]
@@ -42,6 +47,14 @@ impl NotBefore {
 /// Says whether a file has lost its last name, and is about to give up its space.
 pub(crate) type IsDeleting<'a> = &'a dyn Fn() -> bool;
 
+/// What to say when the pool is full.
+pub(crate) fn held_by_snapshots(bytes: u64) -> String {
+    format!(
+        "snapshots hold {} that no file has any more; `regenfs snapshot list` shows which",
+        text::size(bytes)
+    )
+}
+
 pub(crate) struct Room {
     pool: Arc<Pool>,
     garbage: Arc<Garbage>,
@@ -55,6 +68,10 @@ pub(crate) struct Room {
     next_restore: NotBefore,
     stripes_at_restore: AtomicU64,
     next_squeeze: NotBefore,
+    pub sweeper: Sweeper,
+    /// The store's count of preserved bytes when the margins were last seen whole.
+    preserved_with_room: AtomicU64,
+    next_complaint: NotBefore,
 }
 
 impl Room {
@@ -68,6 +85,9 @@ impl Room {
         repacker: Arc<Repacker>,
     ) -> Room {
         Room {
+            sweeper: Sweeper::new(content.clone()),
+            preserved_with_room: AtomicU64::new(0),
+            next_complaint: NotBefore::default(),
             pool,
             garbage,
             ledger,
@@ -139,8 +159,51 @@ impl Room {
         Ok(has_gained)
     }
 
+    /// Call it before a change that needs no room but for what a snapshot must keep of it. It is
+    /// refused only when going on would leave no room to delete snapshots.
+    pub(crate) fn admit_versions(&self) -> Result<()> {
+        let preserved = self.store.preserved_bytes();
+        if preserved < self.preserved_with_room.load(Ordering::Relaxed) + PRESERVED_BYTES_PER_LOOK {
+            return Ok(());
+        }
+        self.commits.settle()?;
+        self.ledger.measure();
+        if self.ledger.is_exhausted()
+            && self.find(0, &|| false).is_err()
+            && self.ledger.is_exhausted()
+        {
+            return Err(Error::NoSpace(
+                "the pool is too full to keep what more of its files were in a snapshot; \
+                 delete a snapshot, or a file that is newer than all of them"
+                    .to_owned(),
+            ));
+        }
+        self.preserved_with_room.store(preserved, Ordering::Relaxed);
+        Ok(())
+    }
+
     /// Returns at a moment when `bytes` more would fit.
     pub(crate) fn find(&self, bytes: u64, is_deleting: IsDeleting) -> Result<()> {
+        self.search(bytes, is_deleting).inspect_err(|error| {
+            let held = self.store.usage().snapshot_bytes;
+            if error.errno() == Errno::NOSPC && held > 0 && self.next_complaint.is_due(&self.pool) {
+                self.next_complaint.put_off(&self.pool, COMPLAINT_INTERVAL);
+                log::error!("no space is left: {}", held_by_snapshots(held));
+            }
+        })
+    }
+
+    /// Frees some of what deleted snapshots hold. Returns whether there was any.
+    fn sweep(&self, bytes: u64) -> Result<bool> {
+        let (enough, mut has_swept) = (self.sweeper.freed_bytes() + bytes, false);
+        while self.sweeper.freed_bytes() <= enough && self.sweeper.sweep_some()?.is_some() {
+            self.commits.limit_backlog()?;
+            has_swept = true;
+        }
+        Ok(has_swept)
+    }
+
+    fn search(&self, bytes: u64, is_deleting: IsDeleting) -> Result<()> {
         let fits = || {
             self.content
                 .check_writable()
@@ -158,6 +221,9 @@ impl Room {
                 break;
             }
             let may_fit = self.capacity().free_bytes >= bytes;
+            if !may_fit && self.sweep(bytes)? {
+                continue;
+            }
             if may_fit && no_loans.is_none() {
                 no_loans = Some(self.loans.try_write_for(LOAN_PATIENCE));
                 continue;

@@ -80,7 +80,7 @@ impl NewStripe {
                 self.owners.len() > MAX_OWNERS_IN_RECORD,
             ),
             Contents::Inline(bytes) => {
-                txn.put(keys::inline_data(self.id), bytes);
+                txn.put(keys::inline_data(self.id), bytes)?;
                 (None, false)
             }
         };
@@ -93,6 +93,7 @@ impl NewStripe {
                 live_bytes: 0,
                 owners,
                 encoding,
+                sharing: None,
             },
         )
     }

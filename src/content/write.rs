@@ -28,10 +28,13 @@ pub(crate) struct Allocation {
     pub needs_room: bool,
 }
 
+/// What a call does to a file's record before it changes the contents.
+pub(crate) type Prepare = fn(&mut Txn, Ino, &mut Inode) -> Result<()>;
+
 #[derive(Clone, Copy)]
 pub(crate) enum Origin {
-    /// A call, which moves the file's times, and first makes this change to its record.
-    Call(fn(&mut Txn, Ino, &mut Inode) -> Result<()>),
+    /// A call, which moves the file's times.
+    Call(Prepare),
     /// Earlier stores through a map.
     Map,
 }
@@ -121,6 +124,7 @@ impl Writer {
                 } else if unsealed.buffers.cost >= budget {
                     return Ok(Some(Obstacle::NoMemory));
                 }
+                txn.check_present(ino)?;
                 let mut inode = inode(txn, ino)?;
                 extents::map_of(&mut inode)?;
                 let mut written = None;
@@ -182,7 +186,7 @@ impl Writer {
             } else {
                 let mut inode = inode(txn, ino)?;
                 (inode.modified, inode.changed) = (now, now);
-                txn.put(keys::inode(ino), &inode);
+                txn.put(keys::inode(ino), &inode)?;
             }
             Ok(())
         })
@@ -191,23 +195,26 @@ impl Writer {
     /// Unmaps the end of a range step by step, until what is left suits one transaction. With
     /// `shrinks` the file gets shorter each time, so a crash leaves it cut and not full of holes.
     pub(crate) fn shed_extents(&self, ino: Ino, range: Range<u64>, shrinks: bool) -> Result<()> {
-        while self.content.maintain(|unsealed, txn| {
+        while let Some(has_preserved) = self.content.maintain(|unsealed, txn| {
             let mut inode = inode(txn, ino)?;
             let Body::File(map) = &mut inode.body else {
-                return Ok(false);
+                return Ok(None);
             };
             let Some(cut) = extents::last_part(txn, ino, map, &range, EXTENTS_PER_STEP)? else {
-                return Ok(false);
+                return Ok(None);
             };
             extents::punch(txn, ino, map, &(cut..range.end))?;
+            inode.size = if shrinks { cut } else { inode.size };
+            txn.put(keys::inode(ino), &inode)?;
             if shrinks {
-                inode.size = cut;
                 unsealed.resize(ino, cut);
             }
-            txn.put(keys::inode(ino), &inode);
-            Ok(true)
+            Ok(Some(txn.has_preserved()))
         })? {
             self.commits.limit_backlog()?;
+            if has_preserved {
+                self.room.admit_versions()?;
+            }
         }
         Ok(())
     }
@@ -245,7 +252,6 @@ impl Writer {
         is_deleting: IsDeleting,
     ) -> Result<()> {
         let range = offset..end_of(offset, length)?;
-        self.commits.limit_backlog()?;
         if how.needs_room {
             self.preallocate(ino, range.clone(), is_deleting)?;
         }
@@ -269,7 +275,7 @@ impl Writer {
             inode.size = inode.size.max(range.end.min(size));
             inode.changed = self.pool.now().into();
             inode.modified = inode.changed;
-            txn.put(keys::inode(ino), &inode);
+            txn.put(keys::inode(ino), &inode)?;
             unsealed.buffers.edit(ino, |buffer| {
                 (buffer.size, buffer.written) = (size, None);
                 if how.zeroes {

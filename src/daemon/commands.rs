@@ -4,16 +4,16 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::time::Duration;
 
-use super::Service;
 use super::inspect::inspect;
 use super::membership::being_removed;
 use super::protocol::{Check, Reply, Report, Request, Work};
+use super::{Service, snapshots};
 use crate::error::{Error, Result, fail};
 use crate::fuse::Mount;
 use crate::health::Health;
 use crate::jobs::{JobStatus, Kind, Options, Outcome, Ticket, audit};
 use crate::meta::Ino;
-use crate::pool::resolved;
+use crate::pool::{features, resolved};
 use crate::text;
 
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(200);
@@ -45,6 +45,10 @@ impl Service {
                 options,
                 waits,
             } => return self.run_work(work, *options, *waits, watcher),
+            Request::Snapshot(request) => return snapshots::handle(self, request, watcher),
+            Request::Upgrade => {
+                return snapshots::enable(self, features::REFLINKS).map(Reply::Upgraded);
+            }
             Request::Sync => self.sync()?,
             Request::AwaitStop => {}
             Request::Unmount => self.unmount()?,
@@ -243,7 +247,12 @@ impl Service {
     }
 
     /// Returns once the job is done, and what it did is durable.
-    fn await_job(&self, kind: Kind, ticket: &Ticket, watcher: Watcher) -> Result<Outcome> {
+    pub(super) fn await_job(
+        &self,
+        kind: Kind,
+        ticket: &Ticket,
+        watcher: Watcher,
+    ) -> Result<Outcome> {
         let outcome = loop {
             if let Some(outcome) = self.jobs.wait(ticket, PROGRESS_INTERVAL) {
                 break outcome.map_err(Error::Failed)?;

@@ -23,7 +23,8 @@ use crate::pool::{Pool, PoolFile};
 use crate::text;
 
 const SOCKET: &str = "control";
-const MAX_REQUEST_BYTES: u64 = 1 << 20;
+/// Enough for the names of as many snapshots as fit on a command line.
+const MAX_REQUEST_BYTES: u64 = 8 << 20;
 const MAX_CLIENTS: usize = 64;
 const SOCKET_CHECK_INTERVAL: Timespec = Timespec {
     tv_sec: 1,

@@ -10,6 +10,7 @@ mod inspect;
 mod membership;
 pub(crate) mod mount;
 pub(crate) mod protocol;
+pub(crate) mod snapshots;
 mod status;
 mod supervisor;
 mod swap;
@@ -190,11 +191,12 @@ impl Service {
         let service = Arc::new(self);
         let (running, stopped) = crossbeam_channel::bounded(0);
         *service.running.lock() = Some(running);
-        let bodies: [(&str, Body); 5] = [
+        let bodies: [(&str, Body); 6] = [
             ("seal", Service::seal),
             ("commit", Service::tend),
             ("tidy", Service::tidy),
             ("watch", Service::watch),
+            ("snapshots", snapshots::follow_schedule),
             ("jobs", |it, _| it.jobs.work()),
         ];
         for (name, body) in bodies {

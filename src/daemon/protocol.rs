@@ -8,6 +8,7 @@ use crate::disk::ErrorCounts;
 use crate::health::{Assessment, Health};
 use crate::jobs::{Counts, JobStatus, Kind, Options};
 use crate::pool::DiskState;
+use crate::snapshots::{Difference, SnapshotStatus};
 use crate::stripe::helper::HelperStatus;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -49,6 +50,18 @@ pub(crate) enum Request {
         options: Options,
         waits: bool,
     },
+    Snapshot(SnapshotRequest),
+    Upgrade,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum SnapshotRequest {
+    Create { name: Option<Vec<u8>> },
+    List,
+    Predict { names: Vec<Vec<u8>> },
+    Delete { names: Vec<Vec<u8>>, waits: bool },
+    Diff { old: Vec<u8>, new: Option<Vec<u8>> },
+    Rollback { name: Vec<u8> },
 }
 
 /// A job, with the change to the pool that comes before it.
@@ -92,8 +105,25 @@ impl Request {
             Request::PauseJobs { .. } | Request::CancelJobs { .. } | Request::AddDisk { .. } => {
                 true
             }
+            Request::Upgrade => true,
+            Request::Snapshot(request) => matches!(
+                request,
+                SnapshotRequest::Create { .. }
+                    | SnapshotRequest::Delete { .. }
+                    | SnapshotRequest::Rollback { .. }
+            ),
             _ => false,
         }
+    }
+
+    /// Whether it needs the threads that run jobs.
+    pub(crate) fn awaits_job(&self) -> bool {
+        matches!(
+            self,
+            Request::Run { waits: true, .. }
+                | Request::Check
+                | Request::Snapshot(SnapshotRequest::Delete { waits: true, .. })
+        )
     }
 }
 
@@ -106,6 +136,12 @@ pub(crate) enum Reply {
     Check(Check),
     Inspection(Inspection),
     Export(Export),
+    Taken(Taken),
+    Snapshots(SnapshotList),
+    Freed(Freed),
+    Difference(Difference),
+    /// Whether the pool got a feature that it lacked.
+    Upgraded(bool),
 }
 
 impl Reply {
@@ -143,6 +179,11 @@ pub(crate) struct Status {
     pub usable_bytes: u64,
     pub used_bytes: u64,
     pub dead_bytes: u64,
+    #[serde(default)]
+    pub snapshot_count: usize,
+    /// What only snapshots hold. It is part of `used_bytes`.
+    #[serde(default)]
+    pub snapshot_bytes: u64,
     pub last_scrub: Option<i64>,
     pub jobs: Vec<JobStatus>,
     pub disks: Vec<DiskStatus>,
@@ -239,6 +280,27 @@ pub(crate) struct LostRange {
     pub path: String,
     pub offset: u64,
     pub length: u64,
+}
+
+/// A new snapshot.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Taken {
+    pub name: String,
+    /// From the pool's root.
+    pub path: String,
+    /// It gave the pool the feature.
+    pub first: bool,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct SnapshotList {
+    pub snapshots: Vec<SnapshotStatus>,
+    pub snapshot_bytes: u64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Freed {
+    pub freed_bytes: u64,
 }
 
 #[cfg(test)]

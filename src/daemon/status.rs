@@ -110,6 +110,8 @@ impl Service {
             usable_bytes: capacity.used_bytes + capacity.free_bytes,
             used_bytes: capacity.used_bytes,
             dead_bytes: tally.usage.dead_bytes,
+            snapshot_count: store.read(|txn| Ok(txn.catalog().count()))?,
+            snapshot_bytes: tally.usage.snapshot_bytes,
             last_scrub: store
                 .read(|txn| txn.get(&keys::last_scrub()))?
                 .map(|time| time.seconds),

@@ -84,12 +84,13 @@ impl Filesystem {
     }
 
     pub(crate) fn set_attributes(&self, ino: Ino, change: &Change) -> Result<Attributes> {
-        self.commits.limit_backlog()?;
+        self.make_room_for_versions(|_| Ok(ino))?;
         if let Some(size) = change.size {
             self.content.check_writable()?;
             self.writer.shed_extents(ino, size..u64::MAX, true)?;
         }
         self.content.change(|unsealed, txn| {
+            txn.check_present(ino)?;
             let mut inode = super::inode(txn, ino)?;
             let now = self.now();
             let is_directory = matches!(inode.body, Body::Directory { .. });
@@ -117,7 +118,7 @@ impl Filesystem {
             inode.accessed = change.accessed.map_or(inode.accessed, time);
             inode.modified = change.modified.map_or(inode.modified, time);
             inode.changed = now;
-            txn.put(keys::inode(ino), &inode);
+            txn.put(keys::inode(ino), &inode)?;
             if let Some(size) = change.size {
                 unsealed.resize(ino, size);
             }
@@ -149,7 +150,7 @@ impl Filesystem {
             }
             if inode != before {
                 inode.changed = self.now();
-                txn.put(keys::inode(ino), &inode);
+                txn.put(keys::inode(ino), &inode)?;
             }
             Ok(inode.mode != mode)
         })
@@ -169,17 +170,20 @@ impl Filesystem {
         self.tracks_access && (accessed <= last_change || is_old())
     }
 
-    /// The new time is kept with the next commit, but does not cause one.
+    /// The new time is kept with the next commit, but does not cause one. No snapshot keeps the old
+    /// one, or reading would fill the pool.
     pub(super) fn note_access(&self, ino: Ino) {
         if !self.tracks_access {
             return;
         }
         self.content.change_lazily(|unsealed, txn| {
+            txn.check_present(ino)?;
+            txn.amend_snapshots();
             let mut inode = super::inode(txn, ino)?;
             let seen = unsealed.seen(ino, &inode);
             if self.is_access_due(inode.accessed, seen.modified.max(seen.changed)) {
                 inode.accessed = self.now();
-                txn.put(keys::inode(ino), &inode);
+                txn.put(keys::inode(ino), &inode)?;
             }
             Ok(())
         });

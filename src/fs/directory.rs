@@ -5,12 +5,17 @@ use std::sync::Arc;
 
 use twox_hash::XxHash3_64;
 
-use super::{MAX_NAME_BYTES, xattr};
+use super::{shelf, xattr};
 use crate::error::{Errno, Result};
-use crate::meta::{Body, Entry, ExtentMap, Ino, Inode, Time, Txn, keys};
-use crate::pool::Pool;
+use crate::meta::{Body, Entry, ExtentMap, Ino, Inode, Place, Store, Time, Txn, keys};
+use crate::pool::{Pool, features};
+use crate::text::MAX_NAME_BYTES;
 
 const SLOT_BITS: u32 = 8;
+/// A [`Place`] has the hash without this many of its bits, which leaves 21.
+pub(super) const BUCKET_SHIFT: u32 = 34;
+/// A listing lets go of the lock after this many records, even if a snapshot has none of them.
+const RECORDS_PER_LOOK: usize = 1024;
 
 /// An entry of a listing. Listing again from `cookie` continues behind it.
 pub(crate) struct Listed {
@@ -48,6 +53,7 @@ pub(super) fn blank(mode: u32, uid: u32, gid: u32, body: Body, now: Time) -> Ino
         born,
         attribute_bytes: 0,
         body,
+        place: None,
     }
 }
 
@@ -74,12 +80,41 @@ impl Directories {
         Ok((hash >> (SLOT_BITS + 1)).max(1))
     }
 
+    /// The hint for an inode that gets this name, in a pool whose format has those.
+    pub(super) fn place(&self, directory: Ino, name: &[u8]) -> Option<Place> {
+        let state = self.pool.state();
+        let is_allowed = state.has(features::REFLINKS) || state.has(features::SNAPSHOTS);
+        let bucket = (self.name_hash(name).ok()? >> BUCKET_SHIFT) as u32;
+        is_allowed.then_some(Place { directory, bucket })
+    }
+
+    /// The name that leads from the root to the snapshots, while there are any and no file has it.
+    pub(crate) fn snapshot_dir(&self) -> &[u8] {
+        self.pool.settings.snapshot_dir.as_bytes()
+    }
+
+    fn may_lead_to_snapshots(&self, txn: &Txn, directory: Ino, name: &[u8]) -> bool {
+        directory == Ino::ROOT && txn.catalog().count() > 0 && name == self.snapshot_dir()
+    }
+
+    /// Fails for a name in a snapshot, and for those that lead there.
+    pub(super) fn check_changeable(&self, txn: &Txn, directory: Ino, name: &[u8]) -> Result<()> {
+        if self.may_lead_to_snapshots(txn, directory, name)
+            && self.find(txn, directory, name)?.is_none()
+        {
+            return Err(Errno::ROFS.into());
+        }
+        txn.check_present(directory)
+    }
+
+    /// Only what is stored: not the way to the snapshots.
     pub(crate) fn find(&self, txn: &Txn, directory: Ino, name: &[u8]) -> Result<Option<Entry>> {
         let entries = txn.get(&keys::entries(directory, self.name_hash(name)?))?;
-        Ok(entries
+        let found = entries
             .into_iter()
             .flatten()
-            .find(|entry| entry.name == name))
+            .find(|entry| entry.name == name);
+        Ok(found.map(|entry| seen_in(txn, directory, entry)))
     }
 
     /// Points a name at an inode of some kind, or removes it. Leaves the directory's inode alone.
@@ -109,20 +144,31 @@ impl Directories {
             true => txn.delete(key),
             false => txn.put(key, &entries),
         }
-        Ok(())
     }
 
     pub(super) fn resolve(&self, txn: &Txn, directory: Ino, name: &[u8]) -> Result<Ino> {
         match name {
             b"." => Ok(directory),
             b".." => self.parent(txn, directory),
-            _ => Ok(self.find(txn, directory, name)?.ok_or(Errno::NOENT)?.ino),
+            _ if directory == Ino::SNAPSHOTS => {
+                self.name_hash(name)?;
+                Ok(shelf::find(txn, name).ok_or(Errno::NOENT)?)
+            }
+            _ => match self.find(txn, directory, name)? {
+                Some(entry) => Ok(entry.ino),
+                None if self.may_lead_to_snapshots(txn, directory, name) => Ok(Ino::SNAPSHOTS),
+                None => Err(Errno::NOENT.into()),
+            },
         }
     }
 
     pub(super) fn parent(&self, txn: &Txn, directory: Ino) -> Result<Ino> {
+        let snapshot = txn
+            .snapshot_of(directory)
+            .filter(|_| directory != Ino::SNAPSHOTS);
         match super::inode(txn, directory)?.body {
-            Body::Directory { parent } => Ok(parent),
+            _ if snapshot.is_some() && directory.plain() == Ino::ROOT => Ok(Ino::SNAPSHOTS),
+            Body::Directory { parent } => Ok(parent.at(snapshot)),
             _ => Err(Errno::NOTDIR.into()),
         }
     }
@@ -145,7 +191,7 @@ impl Directories {
             _ => return Err(Errno::INVAL.into()),
         };
         let ino = txn.get(&keys::next_ino())?.unwrap_or(Ino(Ino::ROOT.0 + 1));
-        txn.put(keys::next_ino(), &Ino(ino.0 + 1));
+        txn.put(keys::next_ino(), &Ino(ino.0 + 1))?;
         let is_directory = matches!(body, Body::Directory { .. });
         let mut inode = blank(node.mode, node.uid, node.gid, body, self.now());
         if directory.mode & libc::S_ISGID != 0 {
@@ -158,15 +204,17 @@ impl Directories {
         match name {
             Some(name) => {
                 self.add_name(txn, parent, name, ino, inode.mode)?;
-                inode.links = 1 + u32::from(is_directory);
+                (inode.links, inode.place) =
+                    (1 + u32::from(is_directory), self.place(parent, name));
             }
-            None => txn.put(keys::orphan(ino), &()),
+            None => txn.put(keys::orphan(ino), &())?,
         }
-        txn.put(keys::inode(ino), &inode);
+        txn.put(keys::inode(ino), &inode)?;
         Ok((ino, inode))
     }
 
     fn live_directory(&self, txn: &Txn, ino: Ino) -> Result<Inode> {
+        txn.check_present(ino)?;
         match super::inode(txn, ino)? {
             Inode { links: 0, .. } => Err(Errno::NOENT.into()),
             directory @ Inode {
@@ -185,6 +233,7 @@ impl Directories {
         ino: Ino,
         mode: u32,
     ) -> Result<()> {
+        self.check_changeable(txn, parent, name)?;
         match self.find(txn, parent, name)? {
             Some(_) => Err(Errno::EXIST.into()),
             None => self.repoint(txn, parent, name, None, Some((ino, mode & libc::S_IFMT))),
@@ -219,8 +268,7 @@ impl Directories {
                 changed: now,
                 ..directory
             },
-        );
-        Ok(())
+        )
     }
 
     /// Counts a name of the inode as gone. Returns the inode if that was its last.
@@ -239,28 +287,56 @@ impl Directories {
             (false, false) => inode.links.saturating_sub(1),
         };
         inode.changed = self.now();
-        txn.put(keys::inode(entry.ino), &inode);
+        txn.put(keys::inode(entry.ino), &inode)?;
         if inode.links == 0 {
-            txn.put(keys::orphan(entry.ino), &());
+            txn.put(keys::orphan(entry.ino), &())?;
         }
         Ok((inode.links == 0).then_some(entry.ino))
     }
 }
 
-/// Up to `most` entries behind the one whose cookie is `after`, without `.` and `..`.
-pub(super) fn entries(txn: &Txn, directory: Ino, after: u64, most: usize) -> Result<Vec<Listed>> {
-    let mut listed = Vec::new();
-    for record in txn.scan(keys::entries(directory, after >> SLOT_BITS)) {
-        let (key, entries) = record?;
-        let cookie = |entry: &Entry| keys::number(&key) << SLOT_BITS | u64::from(entry.slot);
-        let all = entries.into_iter().map(|entry| Listed {
-            cookie: cookie(&entry),
-            entry,
-        });
-        listed.extend(all.filter(|it| it.cookie > after));
-        if listed.len() >= most {
-            break;
-        }
+/// An entry of a snapshot's directory names that snapshot's inode.
+fn seen_in(txn: &Txn, directory: Ino, entry: Entry) -> Entry {
+    Entry {
+        ino: entry.ino.at(txn.snapshot_of(directory)),
+        ..entry
+    }
+}
+
+/// About `most` entries behind the one whose cookie is `after`, without `.` and `..`. Fewer mean
+/// that the directory ends there.
+pub(super) fn entries(
+    store: &Store,
+    directory: Ino,
+    after: u64,
+    most: usize,
+) -> Result<Vec<Listed>> {
+    if directory == Ino::SNAPSHOTS {
+        return store.read(|txn| Ok(shelf::list(txn, after, most)));
+    }
+    let (mut listed, mut next_hash) = (Vec::new(), Some(after >> SLOT_BITS));
+    while let Some(first_hash) = next_hash {
+        let (most, more) = (most.max(1) - listed.len(), &mut Vec::new());
+        next_hash = store.read(|txn| {
+            more.clear();
+            for (passed, record) in txn
+                .scan_with_gaps(keys::entries(directory, first_hash))
+                .enumerate()
+            {
+                let (key, entries) = record?;
+                let hash = keys::number(&key);
+                let all = entries.into_iter().flatten().map(|entry| Listed {
+                    cookie: hash << SLOT_BITS | u64::from(entry.slot),
+                    entry: seen_in(txn, directory, entry),
+                });
+                more.extend(all.filter(|it| it.cookie > after));
+                if more.len() >= most || passed >= RECORDS_PER_LOOK {
+                    return Ok((more.len() < most).then_some(hash + 1));
+                }
+            }
+            Ok(None)
+        })?;
+        listed.append(more);
     }
     Ok(listed)
 }

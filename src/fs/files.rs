@@ -8,7 +8,7 @@ use super::{Filesystem, inode, xattr};
 use crate::content::{Allocation, Origin, Run, Seek, extents};
 use crate::disk::Lane;
 use crate::error::{Error, Result};
-use crate::meta::{Body, Ino, Inode, Txn, keys};
+use crate::meta::{Body, Ino, Inode, Txn, history, keys};
 use crate::space::Capacity;
 
 const COPY_STEP_BYTES: u64 = 1 << 20;
@@ -21,7 +21,7 @@ fn before_write(txn: &mut Txn, ino: Ino, inode: &mut Inode) -> Result<()> {
     let before = inode.attribute_bytes;
     xattr::drop_capabilities(txn, ino, inode)?;
     if inode.attribute_bytes != before {
-        txn.put(keys::inode(ino), inode);
+        txn.put(keys::inode(ino), inode)?;
     }
     Ok(())
 }
@@ -35,10 +35,16 @@ impl Filesystem {
             self.store.loss().is_some() || (self.store.has_begun() && !self.content.is_started());
         // Held first, so that a file which is found is not destroyed meanwhile.
         self.lifetimes.open(ino);
+        let is_salvaged = |txn: &Txn| {
+            let snapshot = txn.snapshot_of(ino).and_then(|id| txn.catalog().get(id));
+            snapshot.is_some_and(|it| it.is_salvaged)
+        };
         let found = self.store.read(|txn| match inode(txn, ino)?.body {
+            _ if for_writing => txn.check_present(ino),
             // Extents that were lost must not pass for holes.
             Body::File(map)
-                if is_partial && extents::mapped_bytes(txn, ino, &map)? != map.mapped_bytes =>
+                if (is_partial || is_salvaged(txn))
+                    && extents::mapped_bytes(txn, ino, &map)? != map.mapped_bytes =>
             {
                 Err(Error::DataLost(format!(
                     "records of inode {} are lost",
@@ -52,6 +58,10 @@ impl Filesystem {
 
     pub(crate) fn release(&self, ino: Ino) {
         self.lifetimes.release(ino);
+    }
+
+    pub(crate) fn open_files(&self) -> Vec<Ino> {
+        self.lifetimes.open_files()
     }
 
     /// Keeps the inode, even without a name, until it is forgotten as often.
@@ -110,6 +120,7 @@ impl Filesystem {
         length: u64,
         how: Allocation,
     ) -> Result<()> {
+        self.make_room_for_versions(|_| Ok(ino))?;
         self.writer
             .allocate(ino, offset, length, how, &|| self.lifetimes.is_deleting())
     }
@@ -127,11 +138,23 @@ impl Filesystem {
         )
     }
 
-    /// `copy_file_range`. Holes stay holes. Returns how many bytes it copied, which may be few: it
-    /// stops where the source ends, even if that is sooner than when it began.
+    /// `copy_file_range`. Holes stay holes, and data is shared where it can be. Returns how many
+    /// bytes it copied, which may be few: it stops where the source ends, even if that is sooner than when it began.
     pub(crate) fn copy(&self, from: (Ino, u64), to: (Ino, u64), length: u64) -> Result<u64> {
-        let step = |done: u64| -> Result<(u64, u64)> {
+        let mut links = self.linker.is_allowed();
+        let mut step = |done: u64| -> Result<(u64, u64)> {
             let (at, left) = (from.1 + done, length - done);
+            // A full pool may still have room set aside for the bytes themselves.
+            if links
+                && self.make_room_for_records().is_ok()
+                && let Some(bytes) =
+                    self.linker
+                        .link((from.0, at), (to.0, to.1 + done), left, before_write)?
+            {
+                self.note_access(from.0);
+                return Ok((bytes, COPY_STEP_BYTES));
+            }
+            links = false;
             match self.content.run_at(from.0, at, left, COPY_STEP_BYTES)? {
                 Run::End => Ok((0, 0)),
                 Run::Hole(bytes) => {
@@ -179,6 +202,19 @@ impl Filesystem {
 
     pub(crate) fn capacity(&self) -> Capacity {
         self.room.capacity()
+    }
+
+    /// Call it before a change to an inode that adds no record, unless a snapshot has that inode.
+    pub(super) fn make_room_for_versions(&self, ino: impl Fn(&Txn) -> Result<Ino>) -> Result<()> {
+        self.commits.limit_backlog()?;
+        let adds = |txn: &Txn| {
+            Ok(txn.catalog().count() > 0 && history::is_unchanged_since_snapshot(txn, ino(txn)?)?)
+        };
+        match self.store.read(adds) {
+            Ok(true) => self.room.admit_versions(),
+            // The change itself meets the same error.
+            Ok(false) | Err(_) => Ok(()),
+        }
     }
 
     /// Call it before a change that adds to the records.

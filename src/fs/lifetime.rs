@@ -10,7 +10,7 @@ use rustc_hash::FxHashMap;
 use super::references::References;
 use super::{Foundation, xattr};
 use crate::content::{Commits, Content, Reader, Writer, extents};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::meta::{Body, Ino, Store, Txn, keys};
 use crate::sync::Mutex;
 
@@ -32,6 +32,10 @@ pub(super) struct Lifetimes {
     reader: Arc<Reader>,
     writer: Arc<Writer>,
     held: Mutex<Held>,
+}
+
+fn warn_of_kept_space(error: &Error) {
+    log::warn!("a deleted file keeps its space until the next mount: {error}");
 }
 
 impl Lifetimes {
@@ -82,7 +86,7 @@ impl Lifetimes {
             held.dying += 1;
             drop(held);
             if let Err(error) = self.destroy(ino) {
-                log::warn!("a deleted file keeps its space until the next mount: {error}");
+                warn_of_kept_space(&error);
             }
             self.held.lock().dying -= 1;
         }
@@ -108,10 +112,21 @@ impl Lifetimes {
                 .any(|ino| !held.handles.contains_key(ino))
     }
 
+    pub(super) fn open_files(&self) -> Vec<Ino> {
+        self.held.lock().handles.keys().copied().collect()
+    }
+
     pub(super) fn destroy_orphans(&self) -> Result<()> {
         self.store
             .walk(|ino| keys::orphan(Ino(ino)), 0)
-            .try_for_each(|it| self.destroy(Ino(it?.0)))
+            .try_for_each(|it| match self.destroy(Ino(it?.0)) {
+                // The pool must start all the same, or no snapshot could be deleted.
+                Err(error @ Error::NoSpace(_)) => {
+                    warn_of_kept_space(&error);
+                    Ok(())
+                }
+                other => other,
+            })
     }
 
     fn destroy(&self, ino: Ino) -> Result<()> {
@@ -121,17 +136,17 @@ impl Lifetimes {
             self.writer.shed_extents(ino, 0..u64::MAX, true)?;
         }
         self.content.maintain(|unsealed, txn| {
+            txn.delete(keys::orphan(ino))?;
             if let Some(mut inode) = is_nameless(txn)? {
                 if let Body::File(map) = &mut inode.body {
                     extents::punch(txn, ino, map, &(0..u64::MAX))?;
                 }
                 for name in xattr::names(txn, ino, &inode)? {
-                    txn.delete(keys::attribute(ino, &name));
+                    txn.delete(keys::attribute(ino, &name))?;
                 }
-                txn.delete(keys::inode(ino));
+                txn.delete(keys::inode(ino))?;
                 unsealed.resize(ino, 0);
             }
-            txn.delete(keys::orphan(ino));
             Ok(())
         })?;
         self.commits.limit_backlog()

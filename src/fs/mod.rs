@@ -3,29 +3,33 @@
 
 mod acl;
 mod attributes;
+mod damage;
 mod directory;
 mod files;
 mod lifetime;
 mod namespace;
+mod paths;
 mod privileges;
 mod references;
+mod shelf;
 mod tree;
 mod xattr;
 
 use std::sync::Arc;
 
-use crate::content::{Commits, Content, Reader, Room, Writer};
-use crate::error::{Errno, Result};
-use crate::meta::{Body, Ino, Inode, Store, Time, Txn, keys};
+use crate::content::{Commits, Content, Linker, Reader, Room, Writer};
+use crate::error::{Errno, Error, Result};
+use crate::meta::{Body, Ino, Inode, Store, Time, Txn, keys, rollback};
 use crate::pool::Pool;
 pub(crate) use attributes::{Attributes, Change, NewTime};
+pub(crate) use damage::LostRanges;
 pub(crate) use directory::{Directories, Listed, NewNode};
 use lifetime::Lifetimes;
 pub(crate) use namespace::{Rename, RenameMode};
+pub(crate) use paths::Paths;
 pub(crate) use privileges::{Caller, Capability};
-pub(crate) use tree::{LostRanges, Tree};
+pub(crate) use tree::Tree;
 
-pub(crate) const MAX_NAME_BYTES: usize = 255;
 /// More inodes than can be made between two commits.
 const INO_GAP: u64 = 1 << 20;
 
@@ -36,6 +40,7 @@ pub(crate) struct Filesystem {
     commits: Arc<Commits>,
     reader: Arc<Reader>,
     writer: Arc<Writer>,
+    linker: Arc<Linker>,
     room: Arc<Room>,
     directories: Directories,
     lifetimes: Lifetimes,
@@ -51,11 +56,15 @@ pub(crate) struct Foundation {
     pub commits: Arc<Commits>,
     pub reader: Arc<Reader>,
     pub writer: Arc<Writer>,
+    pub linker: Arc<Linker>,
     pub room: Arc<Room>,
 }
 
 /// A pool that has never been written to has an empty root all the same.
 pub(crate) fn inode(txn: &Txn, ino: Ino) -> Result<Inode> {
+    if ino == Ino::SNAPSHOTS {
+        return shelf::inode(txn);
+    }
     match txn.get(&keys::inode(ino))? {
         Some(inode) => Ok(inode),
         None if ino == Ino::ROOT => Ok(empty_root(Time::default())),
@@ -86,6 +95,7 @@ impl Filesystem {
             commits: below.commits,
             reader: below.reader,
             writer: below.writer,
+            linker: below.linker,
             room: below.room,
             tracks_access,
         }
@@ -100,17 +110,24 @@ impl Filesystem {
     ) -> Result<()> {
         let is_salvage_due = self.store.write(|txn| {
             if txn.get(&keys::inode(Ino::ROOT))?.is_none() {
-                txn.put(keys::inode(Ino::ROOT), &empty_root(self.now()));
-                txn.put(keys::last_scrub(), &self.now());
+                txn.put(keys::inode(Ino::ROOT), &empty_root(self.now()))?;
+                txn.put(keys::last_scrub(), &self.now())?;
             }
             if let Some(next) = txn.get(&keys::next_ino())?.filter(|_| !was_clean) {
-                txn.put(keys::next_ino(), &Ino(next.0 + INO_GAP));
+                txn.put(keys::next_ino(), &Ino(next.0 + INO_GAP))?;
             }
             Ok(txn.get(&keys::salvage_due())?.is_some())
         })?;
         if is_salvage_due {
             salvage()?;
         }
+        self.finish_starting()
+    }
+
+    /// Changes must be held off until it returns.
+    pub(crate) fn finish_starting(&self) -> Result<()> {
+        rollback::finish(&self.store, || self.commits.limit_backlog())
+            .map_err(|error| Error::ReadOnly(format!("a rollback cannot be finished: {error}")))?;
         self.lifetimes.destroy_orphans()?;
         self.store.commit(()).map(|()| self.content.start())
     }
@@ -120,6 +137,7 @@ impl Filesystem {
         self.content.stop();
         self.reader.ahead.expire(std::time::Duration::MAX);
         if self.store.check_begun().is_ok()
+            && self.content.is_started()
             && let Err(error) = self.lifetimes.destroy_orphans()
         {
             log::warn!("deleted files keep their space until the next mount: {error}");

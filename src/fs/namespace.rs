@@ -31,6 +31,12 @@ impl Filesystem {
         })
     }
 
+    /// Whether what a name leads to can change without the kernel's doing, as snapshots come and go.
+    pub(crate) fn is_volatile(&self, directory: Ino, name: &[u8]) -> bool {
+        directory == Ino::SNAPSHOTS
+            || (directory == Ino::ROOT && name == self.directories.snapshot_dir())
+    }
+
     /// About `most` entries behind the one whose cookie is `after`. A listing starts at 0.
     pub(crate) fn list(&self, directory: Ino, after: u64, most: usize) -> Result<Vec<Listed>> {
         let mut listed = Vec::new();
@@ -54,10 +60,7 @@ impl Filesystem {
             }
             self.note_access(directory);
         }
-        listed.extend(
-            self.store
-                .read(|txn| directory::entries(txn, directory, after, most))?,
-        );
+        listed.extend(directory::entries(&self.store, directory, after, most)?);
         Ok(listed)
     }
 
@@ -91,18 +94,21 @@ impl Filesystem {
         self.content
             .change(|unsealed, txn| {
                 let mut inode = super::inode(txn, ino)?;
+                txn.check_present(parent)?;
                 match inode.links {
+                    _ if txn.snapshot_of(ino).is_some() => return Err(Errno::XDEV.into()),
                     _ if matches!(inode.body, Body::Directory { .. }) => {
                         return Err(Errno::PERM.into());
                     }
                     MAX_LINKS.. => return Err(Errno::MLINK.into()),
-                    0 => txn.delete(keys::orphan(ino)),
+                    0 => txn.delete(keys::orphan(ino))?,
                     _ => {}
                 }
                 self.directories
                     .add_name(txn, parent, name, ino, inode.mode)?;
                 (inode.links, inode.changed) = (inode.links + 1, self.now());
-                txn.put(keys::inode(ino), &inode);
+                inode.place = self.directories.place(parent, name);
+                txn.put(keys::inode(ino), &inode)?;
                 unsealed.note_renamed(ino, false);
                 Ok(Attributes::of(unsealed, ino, &inode))
             })
@@ -111,9 +117,10 @@ impl Filesystem {
 
     /// `unlink`, or with `is_directory` `rmdir`.
     pub(crate) fn remove(&self, parent: Ino, name: &[u8], is_directory: bool) -> Result<()> {
-        self.commits.limit_backlog()?;
+        self.make_room_for_versions(|txn| self.directories.resolve(txn, parent, name))?;
         self.content
             .change(|_, txn| {
+                self.directories.check_changeable(txn, parent, name)?;
                 let entry = self
                     .directories
                     .find(txn, parent, name)?
@@ -128,7 +135,9 @@ impl Filesystem {
 
     /// The kernel has already refused to move a directory into itself.
     pub(crate) fn rename(&self, rename: Rename) -> Result<()> {
-        self.commits.limit_backlog()?;
+        self.make_room_for_versions(|txn| {
+            self.directories.resolve(txn, rename.from.0, rename.from.1)
+        })?;
         let too_large = self.try_rename(rename, true)?;
         if !too_large.is_empty() {
             self.commits.prepare_to_replace(&too_large)?;
@@ -152,6 +161,9 @@ impl Filesystem {
         let mut too_large = Vec::new();
         self.content
             .change(|unsealed, txn| {
+                for (directory, name) in [from, to] {
+                    self.directories.check_changeable(txn, directory, name)?;
+                }
                 let moved = self
                     .directories
                     .find(txn, from.0, from.1)?
@@ -177,9 +189,9 @@ impl Filesystem {
                     (None, _) => {}
                 }
                 let moves = || {
-                    [(&moved, to.0)]
+                    [(&moved, to)]
                         .into_iter()
-                        .chain(returned.map(|entry| (entry, from.0)))
+                        .chain(returned.map(|entry| (entry, from)))
                 };
                 self.directories.repoint(
                     txn,
@@ -198,7 +210,7 @@ impl Filesystem {
                 if let Some(node) = whiteout {
                     self.directories.make_in(txn, from.0, Some(from.1), node)?;
                 }
-                for (entry, new_parent) in moves() {
+                for (entry, (new_parent, name)) in moves() {
                     let mut inode = super::inode(txn, entry.ino)?;
                     if let Body::Directory { parent } = &mut inode.body {
                         *parent = new_parent;
@@ -207,9 +219,10 @@ impl Filesystem {
                         keys::inode(entry.ino),
                         &Inode {
                             changed: self.now(),
+                            place: self.directories.place(new_parent, name),
                             ..inode
                         },
-                    );
+                    )?;
                 }
                 arriving
                     .iter()

@@ -49,9 +49,8 @@ fn set(
     match value {
         Some(value) => txn.put(keys::attribute(ino, name), &value),
         None if old.is_some() => txn.delete(keys::attribute(ino, name)),
-        None => {}
+        None => Ok(()),
     }
-    Ok(())
 }
 
 pub(super) fn names(txn: &Txn, ino: Ino, inode: &Inode) -> Result<Vec<Vec<u8>>> {
@@ -122,9 +121,10 @@ impl Filesystem {
         check_name(name)?;
         match value {
             Some(_) => self.make_room_for_records()?,
-            None => self.commits.limit_backlog()?,
+            None => self.make_room_for_versions(|_| Ok(ino))?,
         }
         self.content.change(|_, txn| {
+            txn.check_present(ino)?;
             let mut inode = super::inode(txn, ino)?;
             // The kernel asks for this ahead of a change that the caller may yet be refused.
             let is_premature =
@@ -154,8 +154,7 @@ impl Filesystem {
                     changed: self.now(),
                     ..inode
                 },
-            );
-            Ok(())
+            )
         })
     }
 }

@@ -24,13 +24,13 @@ use super::writeback::Writeback;
 use super::{MountOptions, relay};
 use crate::content::{Allocation, Seek};
 use crate::error::{Errno as Posix, Error, Result};
-use crate::fs::{
-    self, Attributes, Caller, Capability, Change, MAX_NAME_BYTES, NewNode, Rename, RenameMode,
-};
+use crate::fs::{self, Attributes, Caller, Capability, Change, NewNode, Rename, RenameMode};
 use crate::meta::Ino;
 use crate::pool::PoolFile;
+use crate::text::MAX_NAME_BYTES;
 
-/// Every change passes through the kernel, so what it has cached stays true.
+/// Every change passes through the kernel, so what it has cached stays true. Only the coming and
+/// going of snapshots does not.
 const TTL: Duration = Duration::from_secs(60 * 60);
 /// Inode numbers are never reused.
 const GENERATION: Generation = Generation(0);
@@ -128,6 +128,14 @@ impl Requests {
         file_attr(&self.served.with_cache(seen))
     }
 
+    fn ttl_of(&self, parent: Ino, name: &[u8]) -> Duration {
+        if self.fs.is_volatile(parent, name) {
+            Duration::ZERO
+        } else {
+            self.name_ttl
+        }
+    }
+
     fn open_for_errand(&self, name: &OsStr, reply: ReplyCreate) {
         let open = |file: Ino| {
             self.served.open(file, Handle::ERRAND).and_then(|_| {
@@ -184,7 +192,10 @@ impl Requests {
 }
 
 fn attributes(seen: Result<Attributes>, reply: ReplyAttr) {
-    answer!(reply, seen, seen => reply.attr(&TTL, &file_attr(&seen)));
+    answer!(reply, seen, seen => {
+        let ttl = if seen.ino == Ino::SNAPSHOTS { Duration::ZERO } else { TTL };
+        reply.attr(&ttl, &file_attr(&seen));
+    });
 }
 
 fn attribute_bytes(bytes: Result<Vec<u8>>, room: u32, reply: ReplyXattr) {
@@ -218,7 +229,7 @@ impl Filesystem for Requests {
             Err(Error::Posix(Posix::NOENT)) => Ok(no_such_entry()),
             other => other.map(|seen| self.handed_over(seen)),
         };
-        answer!(reply, found, attr => reply.entry(&self.name_ttl, &attr, GENERATION));
+        answer!(reply, found, attr => reply.entry(&self.ttl_of(ino(parent), name.as_bytes()), &attr, GENERATION));
     }
 
     /// Takes no turn: one request holds many of these, and resting would hold up the others.
@@ -565,7 +576,8 @@ impl Filesystem for Requests {
     /// The kernel drops a listing when it changes the directory, but not when it moves it.
     fn opendir(&self, request: &Request, directory: INodeNo, _: OpenFlags, reply: ReplyOpen) {
         let (_turn, mut flags) = (self.crew.turn(request.pid()), FopenFlags::empty());
-        flags.set(FopenFlags::FOPEN_CACHE_DIR, !self.syncs_directories);
+        let is_steady = !self.syncs_directories && ino(directory) != Ino::SNAPSHOTS;
+        flags.set(FopenFlags::FOPEN_CACHE_DIR, is_steady);
         flags.set(
             FopenFlags::FOPEN_KEEP_CACHE,
             self.served.take_freshness(ino(directory)),
@@ -607,7 +619,8 @@ impl Filesystem for Requests {
                     Ok(seen) => file_attr(&self.served.with_cache(seen)),
                     Err(_) => unknown_attr(entry.ino, entry.kind),
                 };
-                let is_full = reply.add(attr.ino, *cookie, OsStr::from_bytes(&entry.name), &self.name_ttl, &attr, GENERATION);
+                let ttl = self.ttl_of(ino(directory), &entry.name);
+                let is_full = reply.add(attr.ino, *cookie, OsStr::from_bytes(&entry.name), &ttl, &attr, GENERATION);
                 if !is_full && !matches!(&entry.name[..], b"." | b"..") {
                     self.fs.remember(entry.ino);
                 }

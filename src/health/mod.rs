@@ -8,6 +8,7 @@ mod memory;
 mod problems;
 
 use std::collections::BTreeMap;
+use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -30,7 +31,7 @@ pub(crate) use problems::{SHARED_DRIVE, shared_drives};
 
 /// So many of the files that wait for room are named.
 const MAX_NAMED_FILES: usize = 10;
-/// The list of damaged files stops here. Their count does not.
+/// The list of damaged files stops here. Their count does too, but only for those in snapshots.
 const MAX_LISTED_FILES: usize = 100_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -73,7 +74,9 @@ impl Assessment {
 #[derive(PartialEq)]
 pub(crate) struct Symptoms {
     absent: Vec<(DiskId, bool)>,
-    counts: [u64; 6],
+    counts: [u64; 5],
+    /// Deleting the files and snapshots that are hit changes health too.
+    holdings: Option<(u64, u64, usize)>,
     troubles: Vec<String>,
     has_lost_metadata: bool,
 }
@@ -85,6 +88,8 @@ struct Known {
     lost_pages: Option<String>,
     /// Says that the mount point was not empty.
     hidden_files: Option<String>,
+    /// Says why the last scheduled snapshot was not taken.
+    missed_snapshot: Option<String>,
     /// The files that wait for room, each with its path or else its number.
     waiting: BTreeMap<Ino, String>,
     /// The warnings that the log has had.
@@ -176,6 +181,10 @@ impl Examiner {
         self.known.lock().lost_pages = problem;
     }
 
+    pub(crate) fn note_schedule(&self, problem: Option<String>) {
+        self.known.lock().missed_snapshot = problem;
+    }
+
     pub(crate) fn warn_of_hidden_files(&self, point: &Path) {
         let warning = format!(
             "{} was not empty, and the pool hides what is there; a program may have written to it while the pool was not mounted",
@@ -220,13 +229,17 @@ impl Examiner {
                 tally.wounded,
                 tally.bad_blocks,
                 self.suspects.version(),
-                // Deleting the files that are hit changes health too.
-                if health == Health::Damaged || !self.suspects.stripes().is_empty() {
-                    tally.usage.live_bytes
-                } else {
-                    0
-                },
             ],
+            holdings: (health == Health::Damaged || !self.suspects.stripes().is_empty()).then(
+                || {
+                    let snapshots = self.store.read(|txn| Ok(txn.catalog().count()));
+                    (
+                        tally.usage.live_bytes,
+                        tally.usage.snapshot_bytes,
+                        snapshots.unwrap_or(0),
+                    )
+                },
+            ),
             troubles: self.troubles(),
             has_lost_metadata: self.store.loss().is_some(),
         }
@@ -264,7 +277,9 @@ impl Examiner {
             damaged_file_count += 1;
             if damaged_files.len() < MAX_LISTED_FILES {
                 damaged_files.push(text::plain(path));
+                return ControlFlow::Continue(());
             }
+            ControlFlow::Break(())
         })?;
         damaged_files.sort_unstable();
         let (metadata_loss, mut troubles) = (store.loss(), self.troubles());

@@ -1,12 +1,18 @@
 //! Puts into sentences what is wrong with a pool.
 
 use super::{Assessment, Examiner};
+use crate::content::held_by_snapshots;
 use crate::error::Result;
+use crate::fs::Directories;
+use crate::meta::Ino;
 use crate::pool::{DiskId, DiskState, Pool, Role};
-use crate::space::Ledger;
+use crate::space::{FULL_SHARD_BYTES, Ledger};
 use crate::text::{self, count};
 
 pub(crate) const SHARED_DRIVE: &str = "these share one device, and will be lost together";
+
+/// A pool is nearly full with less than this share of its size free.
+const NEARLY_FULL_SHARE: u64 = 20;
 
 impl Examiner {
     /// What the disks and the stripes lack.
@@ -133,7 +139,41 @@ impl Examiner {
             warnings.push("the last scrub missed a disk, and so does not count as done".to_owned());
         }
         warnings.extend(self.known.lock().hidden_files.clone());
-        [warnings, shared_drives(&self.pool, &self.ledger)].concat()
+        warnings.extend(self.known.lock().missed_snapshot.clone());
+        let of_snapshots = self.snapshot_warnings().unwrap_or_default();
+        [
+            warnings,
+            of_snapshots,
+            shared_drives(&self.pool, &self.ledger),
+        ]
+        .concat()
+    }
+
+    fn snapshot_warnings(&self) -> Result<Vec<String>> {
+        let (room, held) = (self.ledger.capacity(), self.store.usage().snapshot_bytes);
+        let is_full =
+            room.free_bytes < (room.used_bytes / NEARLY_FULL_SHARE).max(FULL_SHARD_BYTES as u64);
+        let directories = Directories::new(self.pool.clone());
+        self.store.read(|txn| {
+            let (catalog, name) = (txn.catalog(), directories.snapshot_dir());
+            let salvaged = catalog.within(..).take_while(|(_, it)| it.is_salvaged).last();
+            let is_hidden = catalog.count() > 0 && directories.find(txn, Ino::ROOT, name)?.is_some();
+            let warnings = [
+                (is_full && held > 0).then(|| format!("the pool is nearly full, and {}", held_by_snapshots(held))),
+                is_hidden.then(|| format!(
+                    "the pool's own /{} hides the snapshots; rename it, or set snapshot_dir in the pool file",
+                    text::plain(name)
+                )),
+                salvaged.map(|(_, it)| format!(
+                    "metadata was lost after the snapshot {} was taken, so files in it and in older ones may be absent or of another age",
+                    text::plain(&it.name)
+                )),
+                catalog.rollback().map(|_| {
+                    "a rollback was cut short, and is finished when the pool next takes writes".to_owned()
+                }),
+            ];
+            Ok(warnings.into_iter().flatten().collect())
+        })
     }
 
     /// Logs each group of disks that was not there at the last call.

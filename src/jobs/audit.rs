@@ -3,12 +3,12 @@
 
 use std::collections::BTreeMap;
 
-use crate::content::extents::{self, LOST_STRIPE};
+use super::recount;
 use crate::error::Result;
 use crate::fs::{self, Directories, NewNode};
-use crate::meta::{Body, Extent, Ino, Inode, Stripe, Txn, keys};
+use crate::meta::recount::Mend;
+use crate::meta::{Body, Ino, Inode, Snapshot, Txn, catalog, keys};
 use crate::owners::Owners;
-use crate::stripe::StripeId;
 use crate::text;
 
 const LOST_AND_FOUND: &[u8] = b"lost+found";
@@ -48,6 +48,13 @@ struct Audit<'a> {
 /// Reports each inconsistency, and changes nothing. Changes by users wait meanwhile.
 pub(crate) fn check(owners: &Owners, report: &mut dyn FnMut(String)) -> Result<()> {
     let _still = owners.content.freeze();
+    if owners
+        .store
+        .read(|txn| Ok(txn.catalog().rollback().is_some()))?
+    {
+        report("a rollback was cut short; mount the pool to finish it, and check again".to_owned());
+        return Ok(());
+    }
     Audit {
         owners,
         mends: false,
@@ -57,10 +64,26 @@ pub(crate) fn check(owners: &Owners, report: &mut dyn FnMut(String)) -> Result<(
 }
 
 pub(crate) fn salvage(owners: &Owners) -> Result<()> {
+    if owners
+        .store
+        .read(|txn| Ok(txn.catalog().rollback().is_some()))?
+    {
+        log::warn!(
+            "a rollback was cut short, and is given up; order it again if you still want it"
+        );
+        owners.store.write(|txn| catalog::set_rollback(txn, None))?;
+    }
     let last = inodes(owners).try_fold(0, |_, it| it.map(|(ino, _)| ino.0))?;
     owners.store.write(|txn| {
         let next = txn.get(&keys::next_ino())?.map_or(0, |next| next.0);
-        txn.put(keys::next_ino(), &Ino(next.max(last) + SALVAGE_INO_GAP));
+        txn.put(keys::next_ino(), &Ino(next.max(last) + SALVAGE_INO_GAP))?;
+        for (id, snapshot) in txn.catalog().within(..) {
+            let salvaged = Snapshot {
+                is_salvaged: true,
+                ..snapshot.clone()
+            };
+            catalog::set_snapshot(txn, id, Some(salvaged))?;
+        }
         Ok(())
     })?;
     Audit {
@@ -69,10 +92,7 @@ pub(crate) fn salvage(owners: &Owners) -> Result<()> {
         report: &mut |problem| log::warn!("lost: {problem}"),
     }
     .run()?;
-    owners.store.write(|txn| {
-        txn.delete(keys::salvage_due());
-        Ok(())
-    })
+    owners.store.write(|txn| txn.delete(keys::salvage_due()))
 }
 
 impl Audit<'_> {
@@ -85,16 +105,16 @@ impl Audit<'_> {
         Ok(())
     }
 
-    fn inodes(&self) -> impl Iterator<Item = Result<(Ino, Inode)>> + use<'_> {
-        inodes(self.owners)
-    }
-
     fn run(&mut self) -> Result<()> {
+        // First, since a snapshot's copy of whatever else is mended adds to these counts.
+        let (owners, mends) = (self.owners, self.mends);
+        recount::check(owners, mends, &mut |problem: String, mend: Mend| {
+            self.found(problem, mend)
+        })?;
         let mut names = Names::default();
         names.add(Ino::ROOT);
         self.check_tree(Ino::ROOT, &mut names)?;
         // Tops of lost subtrees first, so that what is below them keeps its place.
-        let owners = self.owners;
         for round in 0..3 {
             for record in inodes(owners) {
                 let (ino, inode) = record?;
@@ -117,8 +137,7 @@ impl Audit<'_> {
                 }
             }
         }
-        self.check_counts(&names)?;
-        self.check_stripes()
+        self.check_counts(&names)
     }
 
     fn check_tree(&mut self, top: Ino, names: &mut Names) -> Result<()> {
@@ -231,70 +250,9 @@ impl Audit<'_> {
         }
         Ok(())
     }
-
-    fn check_stripes(&mut self) -> Result<()> {
-        let owners = self.owners;
-        let mut referred: BTreeMap<StripeId, u64> = BTreeMap::new();
-        let mut incomplete = Vec::new();
-        for record in self.inodes() {
-            let (
-                ino,
-                Inode {
-                    body: Body::File(map),
-                    ..
-                },
-            ) = record?
-            else {
-                continue;
-            };
-            let (mut mapped, mut has_stripes) = (0, true);
-            owners.tree.each_extent(ino, |extent| {
-                mapped += u64::from(extent.length);
-                match referred.get_mut(&extent.stripe) {
-                    Some(bytes) => *bytes += u64::from(extent.length),
-                    None if owners
-                        .store
-                        .read(|txn| txn.stripe(extent.stripe))?
-                        .is_none() =>
-                    {
-                        has_stripes = false
-                    }
-                    None => drop(referred.insert(extent.stripe, extent.length.into())),
-                }
-                Ok(())
-            })?;
-            incomplete.extend((mapped != map.mapped_bytes || !has_stripes).then_some(ino));
-        }
-        for record in owners.store.walk_stripes(StripeId(0)) {
-            let (id, stripe) = record?;
-            let live_bytes = referred.get(&id).copied().unwrap_or(0);
-            if stripe.live_bytes != live_bytes {
-                let problem = format!(
-                    "stripe {id} counts {} live bytes, and has {live_bytes}",
-                    stripe.live_bytes
-                );
-                self.found(problem, |txn| {
-                    txn.put_stripe(
-                        id,
-                        Stripe {
-                            live_bytes,
-                            ..stripe.clone()
-                        },
-                    )
-                })?;
-            }
-        }
-        for ino in incomplete {
-            let problem = format!("inode {} has lost extents or their stripes", ino.0);
-            self.found(problem, |txn| {
-                mark_lost_ranges(txn, ino, fs::inode(txn, ino)?)
-            })?;
-        }
-        Ok(())
-    }
 }
 
-fn inodes(owners: &Owners) -> impl Iterator<Item = Result<(Ino, Inode)>> {
+pub(super) fn inodes(owners: &Owners) -> impl Iterator<Item = Result<(Ino, Inode)>> {
     owners
         .store
         .walk(|ino| keys::inode(Ino(ino)), 0)
@@ -302,54 +260,5 @@ fn inodes(owners: &Owners) -> impl Iterator<Item = Result<(Ino, Inode)>> {
 }
 
 fn put(txn: &mut Txn, ino: Ino, inode: &Inode) -> Result<()> {
-    txn.put(keys::inode(ino), inode);
-    Ok(())
-}
-
-/// Makes whatever may have been data read as an error, and not as zeros.
-fn mark_lost_ranges(txn: &mut Txn, ino: Ino, mut inode: Inode) -> Result<()> {
-    let size = inode.size;
-    let map = extents::map_of(&mut inode)?;
-    let present = extents::within(txn, ino, map, 0..u64::MAX).collect::<Result<Vec<_>>>()?;
-    let mapped = present.iter().map(|extent| u64::from(extent.length)).sum();
-    let lacks_extents = std::mem::replace(&mut map.mapped_bytes, mapped) != mapped;
-    let (mut lost, mut at) = (Vec::new(), 0);
-    for extent in &present {
-        lost.extend(lacks_extents.then_some(at..extent.offset));
-        lost.extend(
-            txn.stripe(extent.stripe)?
-                .is_none()
-                .then_some(extent.range()),
-        );
-        at = extent.end();
-    }
-    lost.extend(lacks_extents.then_some(at..size));
-    if txn.stripe(LOST_STRIPE)?.is_none() {
-        txn.put_stripe(
-            LOST_STRIPE,
-            Stripe {
-                data_bytes: 0,
-                live_bytes: 0,
-                owners: None,
-                encoding: None,
-            },
-        )?;
-    }
-    for range in lost {
-        for offset in range.clone().step_by(1 << 30) {
-            let length = (range.end - offset).min(1 << 30) as u32;
-            extents::insert(
-                txn,
-                ino,
-                map,
-                [Extent {
-                    offset,
-                    length,
-                    stripe: LOST_STRIPE,
-                    stripe_offset: 0,
-                }],
-            )?;
-        }
-    }
-    put(txn, ino, &inode)
+    txn.put(keys::inode(ino), inode)
 }

@@ -6,9 +6,11 @@ mod compact;
 mod convert;
 mod heal;
 mod members;
+mod prune;
 mod rebalance;
 mod rebuild;
 mod record;
+mod recount;
 mod schedule;
 mod scrub;
 mod step;
@@ -24,26 +26,43 @@ use serde::{Deserialize, Serialize};
 
 use crate::error::{Result, fail};
 use crate::fs::LostRanges;
-use crate::meta::keys;
+use crate::meta::keys::{self, Key};
 use crate::owners::Owners;
 use crate::pool::PoolFile;
 pub(crate) use schedule::Schedule;
 use step::Step;
 
-/// In order of urgency. The numbers are keys of saved positions.
+/// In order of urgency.
 #[derive(
     Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, clap::ValueEnum,
 )]
 #[serde(rename_all = "kebab-case")]
 pub(crate) enum Kind {
-    Rebuild = 1,
-    Remove = 2,
-    Scan = 3,
-    Compact = 4,
-    Convert = 5,
-    Rebalance = 6,
-    DryRun = 7,
-    Scrub = 8,
+    Rebuild,
+    Remove,
+    Scan,
+    Prune,
+    Compact,
+    Convert,
+    Rebalance,
+    DryRun,
+    Scrub,
+}
+
+impl Kind {
+    /// Where its position is saved. Scans and dry runs are not worth that.
+    fn key(self) -> Option<Key<Progress>> {
+        Some(keys::job(match self {
+            Kind::Scan | Kind::DryRun => return None,
+            Kind::Rebuild => 1,
+            Kind::Remove => 2,
+            Kind::Compact => 4,
+            Kind::Convert => 5,
+            Kind::Rebalance => 6,
+            Kind::Scrub => 8,
+            Kind::Prune => 9,
+        }))
+    }
 }
 
 impl std::fmt::Display for Kind {
@@ -163,7 +182,9 @@ impl Jobs {
     pub(crate) fn new(owners: Arc<Owners>, file: PoolFile, resumes: bool) -> Result<Jobs> {
         let mut entries = BTreeMap::new();
         for &kind in <Kind as clap::ValueEnum>::value_variants() {
-            if let Some(progress) = owners.store.read(|txn| txn.get(&keys::job(kind as u8)))? {
+            if let Some(key) = kind.key()
+                && let Some(progress) = owners.store.read(|txn| txn.get(&key))?
+            {
                 entries.insert(kind, Entry::new(progress, resumes));
             }
         }
@@ -292,17 +313,14 @@ impl Jobs {
         }
     }
 
-    /// Scans and dry runs are not worth saving, and a read-only pool cannot save at all.
+    /// A read-only pool cannot save at all.
     fn save(&self, kind: Kind, progress: Option<&Progress>) -> Result<()> {
-        if matches!(kind, Kind::Scan | Kind::DryRun) {
+        let Some(key) = kind.key() else {
             return Ok(());
-        }
-        self.owners.store.write(|txn| {
-            match progress {
-                Some(progress) => txn.put(keys::job(kind as u8), progress),
-                None => txn.delete(keys::job::<Progress>(kind as u8)),
-            }
-            Ok(())
+        };
+        self.owners.store.write(|txn| match progress {
+            Some(progress) => txn.put(key.clone(), progress),
+            None => txn.delete(key.clone()),
         })
     }
 }

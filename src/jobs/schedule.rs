@@ -13,8 +13,8 @@ use crate::pool::{DiskId, Standing};
 
 /// Labels are read from the cache, so this wakes no disk.
 const PROBE_INTERVAL: Duration = Duration::from_secs(30);
-/// A scheduled scrub that failed is tried again after this long.
-const SCRUB_RETRY: Duration = Duration::from_secs(60 * 60);
+/// A scrub or a prune that failed is tried again after this long.
+const JOB_RETRY: Duration = Duration::from_secs(60 * 60);
 /// Stripes that lack a shard though no disk is away get a scan after this, then twice as long each time.
 const FIRST_WOUND_RETRY: Duration = Duration::from_secs(10);
 
@@ -32,6 +32,8 @@ pub(crate) struct Schedule {
     /// How many scans have left stripes wounded.
     vain_scans: u32,
     scrubbed_at: Option<Duration>,
+    /// When a prune was last seen under way.
+    pruned_at: Option<Duration>,
     /// The fewest dead bytes since compaction last ran. It could do nothing about those.
     stubborn_bytes: u64,
 }
@@ -117,10 +119,19 @@ impl Schedule {
         }
         if is_scrub_due(&jobs.owners)?
             && !jobs.has(Kind::Scrub)
-            && is_past(self.scrubbed_at, SCRUB_RETRY.min(settings.scrub_interval))
+            && is_past(self.scrubbed_at, JOB_RETRY.min(settings.scrub_interval))
         {
             self.scrubbed_at = Some(now);
             start(Kind::Scrub)?;
+        }
+
+        if store.read(|txn| Ok(txn.catalog().deleted().is_empty()))? {
+            self.pruned_at = None;
+        } else if jobs.has(Kind::Prune) || is_past(self.pruned_at, JOB_RETRY) {
+            self.pruned_at = Some(now);
+            if !jobs.has(Kind::Prune) {
+                start(Kind::Prune)?;
+            }
         }
 
         let state = pool.state();

@@ -71,10 +71,9 @@ impl Job for Scrub {
 impl super::Jobs {
     /// Everything was checked, and the next scrub is due an interval from now.
     pub(crate) fn note_scrub(&self) -> Result<()> {
-        self.owners.store.write(|txn| {
-            txn.put(keys::last_scrub(), &self.owners.pool.now().into());
-            Ok(())
-        })?;
+        self.owners
+            .store
+            .write(|txn| txn.put(keys::last_scrub(), &self.owners.pool.now().into()))?;
         self.owners.suspects.clear_overflow();
         self.owners
             .examiner

@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::heal::Healer;
 use super::step::Step;
 use super::{
-    Entry, Job, Jobs, Kind, Outcome, Progress, compact, convert, rebalance, rebuild, scrub,
+    Entry, Job, Jobs, Kind, Outcome, Progress, compact, convert, prune, rebalance, rebuild, scrub,
 };
 use crate::error::Result;
 use crate::fs::LostRanges;
@@ -22,6 +22,7 @@ fn job_of(kind: Kind) -> Box<dyn Job> {
     match kind {
         Kind::Rebuild | Kind::Remove => Box::new(rebuild::Rebuild(kind)),
         Kind::Scan | Kind::DryRun | Kind::Scrub => Box::new(scrub::Scrub(kind)),
+        Kind::Prune => Box::new(prune::Prune),
         Kind::Compact => Box::<compact::Compact>::default(),
         Kind::Convert => Box::<convert::Convert>::default(),
         Kind::Rebalance => Box::new(rebalance::Rebalance),

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::iter::Peekable;
+use std::ops::Bound;
 
 use serde_bytes::{ByteBuf, Bytes};
 
@@ -39,7 +40,7 @@ pub(super) fn size_of(key: &[u8], value: &Option<Vec<u8>>) -> usize {
 pub(super) fn source<'a>(changes: &'a Changes, start: &[u8]) -> Source<'a> {
     Box::new(
         changes
-            .range(start.to_vec()..)
+            .range::<[u8], _>((Bound::Included(start), Bound::Unbounded))
             .map(|(key, value)| Ok((key.clone(), value.clone()))),
     )
 }
@@ -70,4 +71,16 @@ pub(super) fn live(
     changes: impl Iterator<Item = Result<Change>>,
 ) -> impl Iterator<Item = Result<Change>> {
     changes.filter(|change| !matches!(change, Ok((_, None))))
+}
+
+/// Ends behind the first error.
+pub(super) fn until_error(
+    mut changes: impl Iterator<Item = Result<Change>>,
+) -> impl Iterator<Item = Result<Change>> {
+    let mut has_failed = false;
+    std::iter::from_fn(move || {
+        let change = (!has_failed).then(|| changes.next())??;
+        has_failed = change.is_err();
+        Some(change)
+    })
 }

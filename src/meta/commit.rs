@@ -74,7 +74,11 @@ impl Store {
         }
         txn.settle_stripes();
         let Txn {
-            changes, stripes, ..
+            changes,
+            stripes,
+            notices,
+            preserved_bytes,
+            ..
         } = txn;
 
         let mut retired: Vec<Pinned> = Vec::new();
@@ -88,6 +92,10 @@ impl Store {
                 retired.push(self.garbage.pin(old.clone())?);
             }
         }
+        notices
+            .into_iter()
+            .for_each(|notice| view.catalog.note(notice));
+        view.preserved_bytes += preserved_bytes;
         let state = self.pool.state();
         for (before, now) in stripes.values() {
             before

@@ -259,30 +259,32 @@ impl Index {
         page_of: impl Fn(&[u8]) -> Result<Page> + 'a,
     ) -> Source<'a> {
         let mut next = Some(start.to_vec());
-        let pages = std::iter::from_fn(move || {
-            let start = next.take()?;
-            let mut records = Vec::new();
-            let read = page_of(&start).and_then(
-                |Page {
-                     last,
-                     records: page,
-                     ..
-                 }| {
-                    for record in page::records(&page) {
-                        let (key, value) = record.map_err(|Garbled| self.garbled())?;
-                        let belongs = (&*start..=&*last).contains(&key);
-                        if belongs || shows_misplaced {
-                            records.push(Ok((key.to_vec(), belongs.then(|| value.to_vec()))));
-                        }
+        // The page under way: the first key that is wanted of it, and how many of its bytes are left.
+        let mut open: Option<(Page, Vec<u8>, usize)> = None;
+        let mut step = move || -> Result<Option<Change>> {
+            loop {
+                let Some((page, start, left)) = &mut open else {
+                    let Some(start) = next.take() else {
+                        return Ok(None);
+                    };
+                    open = Some(page_of(&start).map(|it| (it.clone(), start, it.records.len()))?);
+                    continue;
+                };
+                let mut rest = &page.records[page.records.len() - *left..];
+                while let Some(record) = page::take(&mut rest) {
+                    *left = rest.len();
+                    let (key, value) = record.map_err(|Garbled| self.garbled())?;
+                    let belongs = (&**start..=&*page.last).contains(&key);
+                    if belongs || shows_misplaced {
+                        return Ok(Some((key.to_vec(), belongs.then(|| value.to_vec()))));
                     }
-                    next = after(&last);
-                    Ok(())
-                },
-            );
-            records.extend(read.err().map(Err));
-            Some(records)
-        });
-        Box::new(pages.flatten())
+                }
+                (next, open) = (after(&page.last), None);
+            }
+        };
+        Box::new(changes::until_error(std::iter::from_fn(move || {
+            step().transpose()
+        })))
     }
 
     /// Readers may see some of the changes before others. One thread at a time may call this.

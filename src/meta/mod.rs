@@ -5,28 +5,38 @@
 //! `Store::committing`, the log's tail, `Store::view`, and then the pool's.
 
 mod cache;
+pub(crate) mod catalog;
 mod changes;
 mod checkpoint;
 mod collect;
 mod commit;
 mod database;
+pub(crate) mod history;
+pub(crate) mod holdings;
 mod index;
 mod journal;
 pub(crate) mod keys;
 mod log;
 mod page;
 mod records;
+pub(crate) mod recount;
 mod recovery;
+pub(crate) mod references;
 mod renewal;
+pub(crate) mod rollback;
 mod seals;
+mod spans;
 mod tally;
 mod txn;
 mod upkeep;
+pub(crate) mod versions;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
+
+use serde::de::DeserializeOwned;
 
 use self::log::{Log, Rotation};
 use crate::error::{Error, Result};
@@ -34,10 +44,12 @@ use crate::pool::{Pool, Quorum, State};
 use crate::space::{Ledger, Usage};
 use crate::stripe::{Garbage, Pinned, StripeId};
 use crate::sync::Mutex;
-use changes::Changes;
+use catalog::Catalog;
+use changes::{Change, Changes};
 pub(crate) use commit::Urgency;
 pub(crate) use database::panic_is_contained;
 use index::{Index, Reach};
+use keys::Key;
 pub(crate) use records::*;
 pub(crate) use tally::Tally;
 pub(crate) use txn::Txn;
@@ -76,6 +88,9 @@ struct View {
     /// Encodings that open changes have dropped. Their shards stay until those are durable.
     retired: Vec<Pinned>,
     tally: Tally,
+    catalog: Catalog,
+    /// About how much was added to the records for snapshots since the store was opened.
+    preserved_bytes: u64,
     /// Keys that commits have changed while the index is being verified.
     touched: Option<renewal::KeyFilter>,
     /// While a new index is being built, nothing is applied.
@@ -121,6 +136,8 @@ impl Store {
             backlog: Backlog::default(),
             retired: Vec::new(),
             tally: Tally::default(),
+            catalog: Catalog::default(),
+            preserved_bytes: 0,
             touched: None,
             is_renewing: false,
             commit_failure: None,
@@ -274,35 +291,64 @@ impl Store {
         self.view.lock().tally.usage
     }
 
+    pub(crate) fn preserved_bytes(&self) -> u64 {
+        self.view.lock().preserved_bytes
+    }
+
     fn index(&self) -> Arc<Index> {
         self.view.lock().index.clone()
     }
 
-    /// The records of a table whose keys end in a number, from `first` on, without holding the
-    /// lock in between. A record that changes meanwhile is seen either way.
-    pub(crate) fn walk<T: serde::de::DeserializeOwned>(
+    /// What a scan from this key gives, without holding the lock in between. A record that changes
+    /// meanwhile is seen either way.
+    pub(crate) fn walk_from<T: DeserializeOwned>(
         &self,
-        key: impl Fn(u64) -> keys::Key<T>,
-        first: u64,
-    ) -> impl Iterator<Item = Result<(u64, T)>> {
+        first: Key<T>,
+    ) -> impl Iterator<Item = Result<(Vec<u8>, T)>> {
+        self.in_batches(first, |txn, from| {
+            txn.scan_with_gaps(from).take(SCAN_BATCH).collect()
+        })
+    }
+
+    /// The whole keys from this one on, as they are stored even while a rollback is due.
+    fn walk_stored_keys(&self, first: Key<()>) -> impl Iterator<Item = Result<Vec<u8>>> {
+        let keys = self.in_batches(first, |txn, from| {
+            let split = |(key, value): Change| (key[from.group..].to_vec(), value.map(|_| key));
+            let stored = txn.stored_from(&from.bytes, from.group).take(SCAN_BATCH);
+            stored.map(|change| change.map(split)).collect()
+        });
+        keys.map(|found| Ok(found?.1))
+    }
+
+    fn in_batches<K, T>(
+        &self,
+        first: Key<K>,
+        batch_from: impl Fn(&Txn, Key<K>) -> Vec<Result<(Vec<u8>, Option<T>)>>,
+    ) -> impl Iterator<Item = Result<(Vec<u8>, T)>> {
         let mut next = Some(first);
         let batches = std::iter::from_fn(move || {
-            let first = next.take()?;
-            let numbered = |(suffix, record): (Vec<u8>, T)| (keys::number(&suffix), record);
-            let batch = self.read(|txn| {
-                Ok(txn
-                    .scan(key(first))
-                    .take(SCAN_BATCH)
-                    .map(|it| it.map(numbered))
-                    .collect())
-            });
-            let batch: Vec<Result<(u64, T)>> = batch.unwrap_or_else(|error| vec![Err(error)]);
+            let from = next.take()?;
+            let batch = self.read(|txn| Ok(batch_from(txn, from.clone())));
+            let batch = batch.unwrap_or_else(|error| vec![Err(error)]);
             if let Some(Ok((last, _))) = batch.get(SCAN_BATCH - 1) {
-                next = last.checked_add(1);
+                next = Some(from.behind(last));
             }
             Some(batch)
         });
-        batches.flatten()
+        let present = |(suffix, record): (Vec<u8>, Option<T>)| Some((suffix, record?));
+        batches
+            .flatten()
+            .filter_map(move |it| it.map(present).transpose())
+    }
+
+    /// The same for a table whose keys end in a number.
+    pub(crate) fn walk<T: DeserializeOwned>(
+        &self,
+        key: impl Fn(u64) -> Key<T>,
+        first: u64,
+    ) -> impl Iterator<Item = Result<(u64, T)>> {
+        let numbered = |(suffix, record): (Vec<u8>, T)| (keys::number(&suffix), record);
+        self.walk_from(key(first)).map(move |it| it.map(numbered))
     }
 
     pub(crate) fn walk_stripes(
@@ -331,6 +377,7 @@ impl Store {
         }
         self.ledger.note_usage(tally.usage);
         view.tally = tally;
+        view.catalog = Catalog::load(&Txn::new(&view, &Reach::drive()))?;
         Ok(())
     }
 }

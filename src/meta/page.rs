@@ -15,16 +15,19 @@ pub(super) fn push(page: &mut Vec<u8>, (key, value): Record) {
 /// The page is not what was written.
 pub(super) struct Garbled;
 
+/// Takes the first record off what is left of a page. An error takes it all.
+pub(super) fn take<'a>(page: &mut &'a [u8]) -> Option<Result<Record<'a>, Garbled>> {
+    let rest = Some(std::mem::take(page)).filter(|rest| !rest.is_empty())?;
+    let taken = postcard::take_from_bytes(rest).map(|(record, rest)| {
+        *page = rest;
+        record
+    });
+    Some(taken.or(Err(Garbled)))
+}
+
 /// Ends after an error.
 pub(super) fn records(mut page: &[u8]) -> impl Iterator<Item = Result<Record<'_>, Garbled>> {
-    std::iter::from_fn(move || {
-        let rest = Some(std::mem::take(&mut page)).filter(|rest| !rest.is_empty())?;
-        let taken = postcard::take_from_bytes(rest).map(|(record, rest)| {
-            page = rest;
-            record
-        });
-        Some(taken.or(Err(Garbled)))
-    })
+    std::iter::from_fn(move || take(&mut page))
 }
 
 /// The page's records after some puts and deletes, which are in key order.

@@ -3,11 +3,22 @@
 use std::ops::Range;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 
 use crate::stripe::{Encoding, StripeId};
 
-/// An inode number. None is ever used twice.
+/// Extents refer to this where their own record, or their stripe's, was lost. It reads as EIO.
+pub(crate) const LOST_STRIPE: StripeId = StripeId(0);
+
+/// Reads a last field that is left out when it is empty, as it always is without its feature.
+fn trailing<'de, D: Deserializer<'de>, T: Deserialize<'de>>(
+    rest: D,
+) -> Result<Option<T>, D::Error> {
+    Ok(Option::deserialize(rest).unwrap_or(None))
+}
+
+/// An inode number. None is ever used twice. In a pool that has had a snapshot, the high bits say
+/// which snapshot the inode is seen in. No stored number has any of those.
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
 )]
@@ -15,6 +26,42 @@ pub(crate) struct Ino(pub u64);
 
 impl Ino {
     pub(crate) const ROOT: Ino = Ino(1);
+    /// The directory that lists the snapshots. It has no record.
+    pub(crate) const SNAPSHOTS: Ino = Ino(u64::MAX - 2);
+    pub(crate) const PLAIN_BITS: u32 = 40;
+
+    /// The same inode as a snapshot has it, or with `None` as it is given.
+    pub(crate) fn at(self, snapshot: Option<SnapshotId>) -> Ino {
+        snapshot.map_or(self, |id| {
+            Ino(self.plain().0 | u64::from(id.0) << Ino::PLAIN_BITS)
+        })
+    }
+
+    pub(crate) fn plain(self) -> Ino {
+        Ino(self.0 % (1 << Ino::PLAIN_BITS))
+    }
+}
+
+/// Snapshots are numbered from 1 in the order in which they are taken. No number is used twice.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub(crate) struct SnapshotId(pub u32);
+
+impl SnapshotId {
+    /// The one above is for the directories that have no record.
+    pub(crate) const LAST: SnapshotId = SnapshotId((1 << (64 - Ino::PLAIN_BITS)) - 2);
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Snapshot {
+    pub name: Vec<u8>,
+    pub created: Time,
+    /// It has no inode from this one on, so their records need no copy.
+    pub next_ino: Ino,
+    pub is_scheduled: bool,
+    /// It was there when a loss of metadata was accepted, and may lack records.
+    pub is_salvaged: bool,
+    /// Nobody sees it any more. Its record goes with the last version that it lists.
+    pub is_deleted: bool,
 }
 
 /// Seconds since 1970, rounded down, and nanoseconds on top.
@@ -67,6 +114,16 @@ pub(crate) struct Inode {
     /// The names and values of all its extended attributes, which have records of their own.
     pub attribute_bytes: u32,
     pub body: Body,
+    #[serde(skip_serializing_if = "Option::is_none", deserialize_with = "trailing")]
+    pub place: Option<Place>,
+}
+
+/// A hint of where an inode's latest name is, so that finding its path takes no search.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct Place {
+    pub directory: Ino,
+    /// The first bits of the name's hash.
+    pub bucket: u32,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -144,13 +201,50 @@ pub(crate) struct Entry {
 pub(crate) struct Stripe {
     /// How much file data was written to it.
     pub data_bytes: u32,
-    /// How much of that extents still refer to. The stripe goes when this reaches zero.
+    /// The length of all the extents that name it, snapshots' too. It goes when this reaches zero.
     pub live_bytes: u64,
     /// A hint of where to look for its extents. A long list is not here but in the stripe,
     /// behind the data.
     pub owners: Option<Vec<Owner>>,
     /// `None` for small data that was synced early, whose bytes are in a record too.
     pub encoding: Option<Encoding>,
+    /// Set for good once a copy or a snapshot has named it.
+    #[serde(skip_serializing_if = "Option::is_none", deserialize_with = "trailing")]
+    pub sharing: Option<Sharing>,
+}
+
+impl Stripe {
+    /// How much of its data some extent names.
+    pub(crate) fn held_bytes(&self) -> u64 {
+        let repeated_bytes = self.sharing.map_or(0, |it| it.repeated_bytes);
+        self.live_bytes.saturating_sub(repeated_bytes)
+    }
+}
+
+/// Sums up a stripe's records of [`Holders`].
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Sharing {
+    /// How much of `live_bytes` counts a byte that is counted already.
+    pub repeated_bytes: u64,
+    /// The bytes that only snapshots name.
+    pub snapshot_bytes: u64,
+    /// Whether every range that is held has a record. Otherwise that of one file alone has none.
+    pub is_complete: bool,
+}
+
+/// How many extents name a range of a stripe.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Holders {
+    pub files: u64,
+    /// Those in former versions of records.
+    pub versions: u64,
+}
+
+/// A range with a value. Where it ends is in its key.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Span<V> {
+    pub length: u64,
+    pub value: V,
 }
 
 /// A range of a file that was written to some stripe.

@@ -41,7 +41,11 @@ impl Tally {
 
     fn apply(&mut self, state: &State, stripe: &Stripe, combine: fn(u64, u64) -> u64) {
         let change = |total: &mut u64, by: u64| *total = combine(*total, by);
-        change(&mut self.usage.live_bytes, stripe.live_bytes);
+        change(&mut self.usage.live_bytes, stripe.held_bytes());
+        change(
+            &mut self.usage.snapshot_bytes,
+            stripe.sharing.map_or(0, |it| it.snapshot_bytes),
+        );
         let Some(encoding) = &stripe.encoding else {
             return change(
                 &mut self.usage.inline_bytes,
@@ -50,7 +54,7 @@ impl Tally {
         };
         change(
             &mut self.usage.dead_bytes,
-            u64::from(stripe.data_bytes).saturating_sub(stripe.live_bytes),
+            u64::from(stripe.data_bytes).saturating_sub(stripe.held_bytes()),
         );
         change(&mut self.stripes, 1);
         change(

@@ -9,11 +9,13 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::View;
-use super::changes::{self, Changes};
+use super::catalog::{Catalog, Notice};
+use super::changes::{self, Changes, Source};
+use super::history;
 use super::index::Reach;
 use super::keys::{self, Key};
-use super::records::Stripe;
-use crate::error::{Result, fail};
+use super::records::{Ino, SnapshotId, Stripe};
+use crate::error::{Errno, Error, Result};
 use crate::stripe::StripeId;
 
 /// Leads every value, so that a later release can change one kind of record without the rest.
@@ -29,6 +31,11 @@ pub(crate) struct Txn<'a> {
     pub(super) changes: Changes,
     /// Each stripe record that was changed: as it was, and as it is.
     pub(super) stripes: BTreeMap<StripeId, (Option<Stripe>, Option<Stripe>)>,
+    /// For the catalog, which shows them only to later transactions.
+    pub(super) notices: Vec<Notice>,
+    /// About how much it has added to the records for snapshots.
+    pub(super) preserved_bytes: u64,
+    pub(super) amends_snapshots: bool,
 }
 
 impl<'a> Txn<'a> {
@@ -38,7 +45,38 @@ impl<'a> Txn<'a> {
             reach,
             changes: Changes::new(),
             stripes: BTreeMap::new(),
+            notices: Vec::new(),
+            preserved_bytes: 0,
+            amends_snapshots: false,
         }
+    }
+
+    pub(crate) fn catalog(&self) -> &'a Catalog {
+        &self.view.catalog
+    }
+
+    /// The snapshot that an inode is seen in, which may be gone.
+    pub(crate) fn snapshot_of(&self, ino: Ino) -> Option<SnapshotId> {
+        let id = SnapshotId((ino.0 >> Ino::PLAIN_BITS) as u32);
+        self.catalog().last_id().filter(|_| id.0 > 0).map(|_| id)
+    }
+
+    /// Fails for what lies in a snapshot.
+    pub(crate) fn check_present(&self, ino: Ino) -> Result<()> {
+        match self.snapshot_of(ino) {
+            Some(_) => Err(Errno::ROFS.into()),
+            None => Ok(()),
+        }
+    }
+
+    /// From now on no copy is kept of a record, so its change shows in the snapshots that share it.
+    pub(crate) fn amend_snapshots(&mut self) {
+        self.amends_snapshots = true;
+    }
+
+    /// Whether it has had to keep a copy of some record for a snapshot.
+    pub(crate) fn has_preserved(&self) -> bool {
+        self.preserved_bytes > 0
     }
 
     fn layers(&self) -> [&Changes; 4] {
@@ -50,25 +88,46 @@ impl<'a> Txn<'a> {
         ]
     }
 
-    fn decode<T: DeserializeOwned>(&self, value: &[u8]) -> Result<T> {
-        let body = value.strip_prefix(&[RECORD_VERSION]);
-        body.and_then(|body| postcard::from_bytes(body).ok())
-            .ok_or_else(|| self.view.index.garbled())
+    pub(super) fn garbled(&self) -> Error {
+        self.view.index.garbled()
     }
 
-    pub(crate) fn get<T: DeserializeOwned>(&self, key: &Key<T>) -> Result<Option<T>> {
-        match self
-            .layers()
-            .into_iter()
-            .find_map(|layer| layer.get(&key.bytes))
-        {
-            Some(value) => value.as_deref().map(|value| self.decode(value)).transpose(),
-            None => self
-                .view
-                .index
-                .get(&key.bytes, self.reach, |value| self.decode(value))?
-                .transpose(),
+    pub(super) fn decode<T: DeserializeOwned>(&self, value: &[u8]) -> Result<T> {
+        let body = value.strip_prefix(&[RECORD_VERSION]);
+        body.and_then(|body| postcard::from_bytes(body).ok())
+            .ok_or_else(|| self.garbled())
+    }
+
+    /// Shows `look` the value that is stored under this very key.
+    pub(super) fn stored<T>(&self, key: &[u8], look: impl FnOnce(&[u8]) -> T) -> Result<Option<T>> {
+        match self.layers().into_iter().find_map(|layer| layer.get(key)) {
+            Some(value) => Ok(value.as_deref().map(look)),
+            None => self.view.index.get(key, self.reach, look),
         }
+    }
+
+    /// The same for the keys from one on that share its first `group` bytes, with recent deletes.
+    pub(super) fn stored_from(&self, from: &[u8], group: usize) -> Source<'_> {
+        let layers = self.layers().map(|layer| changes::source(layer, from));
+        let sources = layers
+            .into_iter()
+            .chain([self.view.index.scan(from, self.reach)])
+            .collect();
+        let group = from[..group].to_vec();
+        Box::new(
+            changes::merge(sources).take_while(
+                move |change| !matches!(change, Ok((key, _)) if !key.starts_with(&group)),
+            ),
+        )
+    }
+
+    /// A key of a snapshot's inode gives that snapshot's record, or ESTALE if it was deleted.
+    pub(crate) fn get<T: DeserializeOwned>(&self, key: &Key<T>) -> Result<Option<T>> {
+        match history::moment_of(self, &key.bytes)? {
+            Some((moment, key)) => moment.get(self, &key)?.map(|it| self.decode(&it)),
+            None => self.stored(&key.bytes, |value| self.decode(value))?,
+        }
+        .transpose()
     }
 
     /// Whether the record is known without the index, having changed lately.
@@ -82,33 +141,47 @@ impl<'a> Txn<'a> {
     pub(crate) fn scan<T: DeserializeOwned>(
         &self,
         from: Key<T>,
-    ) -> impl Iterator<Item = Result<(Vec<u8>, T)>> {
-        let layers = self
-            .layers()
-            .map(|layer| changes::source(layer, &from.bytes));
-        let sources = layers
-            .into_iter()
-            .chain([self.view.index.scan(&from.bytes, self.reach)])
-            .collect();
-        let group = from.group;
-        let in_group = changes::merge(sources).take_while(
-            move |change| !matches!(change, Ok((key, _)) if !key.starts_with(&from.bytes[..group])),
-        );
-        changes::live(in_group).map(move |change| {
+    ) -> impl Iterator<Item = Result<(Vec<u8>, T)>> + use<'_, 'a, T> {
+        let present = |(suffix, record): (Vec<u8>, Option<T>)| Some((suffix, record?));
+        self.scan_with_gaps(from)
+            .filter_map(move |found| found.map(present).transpose())
+    }
+
+    /// The same with each key that is passed over, so that the caller can bound the work.
+    pub(crate) fn scan_with_gaps<T: DeserializeOwned>(
+        &self,
+        Key { bytes, group, .. }: Key<T>,
+    ) -> impl Iterator<Item = Result<(Vec<u8>, Option<T>)>> + use<'_, 'a, T> {
+        let source: Source = match history::moment_of(self, &bytes) {
+            Ok(Some((moment, from))) => moment.scan(self, &from, group),
+            Ok(None) => self.stored_from(&bytes, group),
+            Err(error) => Box::new(std::iter::once(Err(error))),
+        };
+        source.map(move |change| {
             let (mut key, value) = change?;
-            Ok((
-                key.split_off(group),
-                self.decode(&value.unwrap_or_default())?,
-            ))
+            let record = value.map(|value| self.decode(&value)).transpose()?;
+            Ok((key.split_off(group), record))
         })
     }
 
-    pub(crate) fn put<T: Serialize>(&mut self, key: Key<T>, record: &T) {
-        self.changes.insert(key.bytes, Some(encode(record)));
+    /// Keeps a copy of the record for the snapshots that need one. Each change does that by itself,
+    /// but one that releases extents of the record must do it before those.
+    pub(crate) fn preserve<T>(&mut self, key: &Key<T>) -> Result<()> {
+        history::preserve(self, &key.bytes)
     }
 
-    pub(crate) fn delete<T>(&mut self, key: Key<T>) {
-        self.changes.insert(key.bytes, None);
+    pub(crate) fn put<T: Serialize>(&mut self, key: Key<T>, record: &T) -> Result<()> {
+        self.set(key.bytes, Some(encode(record)))
+    }
+
+    pub(crate) fn delete<T>(&mut self, key: Key<T>) -> Result<()> {
+        self.set(key.bytes, None)
+    }
+
+    pub(super) fn set(&mut self, key: Vec<u8>, value: Option<Vec<u8>>) -> Result<()> {
+        history::preserve(self, &key)?;
+        self.changes.insert(key, value);
+        Ok(())
     }
 
     pub(crate) fn stripe(&self, id: StripeId) -> Result<Option<Stripe>> {
@@ -124,20 +197,7 @@ impl<'a> Txn<'a> {
         Ok(())
     }
 
-    /// Counts bytes of a stripe as referred to by one extent more, or if negative by one fewer.
-    pub(crate) fn refer(&mut self, id: StripeId, bytes: i64) -> Result<()> {
-        let Some(stripe) = self.stripe_mut(id)? else {
-            // A loss of metadata can leave extents without a stripe, and those may be dropped.
-            return Ok(());
-        };
-        let Some(live_bytes) = stripe.live_bytes.checked_add_signed(bytes) else {
-            fail!("stripe {id} is referred to by more bytes than its record counts")
-        };
-        stripe.live_bytes = live_bytes;
-        Ok(())
-    }
-
-    fn stripe_mut(&mut self, id: StripeId) -> Result<&mut Option<Stripe>> {
+    pub(super) fn stripe_mut(&mut self, id: StripeId) -> Result<&mut Option<Stripe>> {
         let before = if self.stripes.contains_key(&id) {
             None
         } else {
@@ -148,6 +208,15 @@ impl<'a> Txn<'a> {
             .entry(id)
             .or_insert_with(|| (before.clone(), before))
             .1)
+    }
+
+    /// How many bytes of stripes it has left without any extent.
+    pub(crate) fn freed_bytes(&self) -> u64 {
+        let held = |stripe: &Option<Stripe>| stripe.as_ref().map_or(0, Stripe::held_bytes);
+        let changed = self.stripes.values();
+        changed
+            .map(|(before, now)| held(before).saturating_sub(held(now)))
+            .sum()
     }
 
     /// Turns the changed stripe records into changes, dropping those with no live byte.

@@ -41,12 +41,14 @@ pub(crate) fn default_code(disks: usize, parity: Option<usize>) -> Result<String
     Ok(format!("{family}:n={n},k={}", n - parity))
 }
 
-/// Labels the disks and writes the pool file. Refuses before it changes anything.
+/// Labels the disks and writes the pool file. Refuses before it changes anything. `features` are
+/// those beyond the code's.
 pub(crate) fn create(
     host: &Arc<dyn Host>,
     file_path: &Path,
     disks: &[NewDisk],
     code: &Codec,
+    features: &[&str],
     index: Option<PathBuf>,
 ) -> Result<PoolFile> {
     if !(code.shards()..=MAX_DISKS).contains(&disks.len()) {
@@ -74,7 +76,10 @@ pub(crate) fn create(
         tag: fastrand::u64(..),
     };
     let state = State {
-        features: code.features().collect(),
+        features: code
+            .features()
+            .chain(features.iter().map(|it| it.to_string()))
+            .collect(),
         epoch,
         history: Vec::new(),
         members,

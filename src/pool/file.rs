@@ -8,7 +8,7 @@ use toml_edit::{Array, Document, DocumentMut, Item, Value};
 
 use super::create::MAX_DISKS;
 use super::paths::{default_index, locate, pool_files, resolved};
-use super::{PoolId, Settings};
+use super::{PoolId, Retention, Settings};
 use crate::error::{Context, Error, Result, fail};
 use crate::text;
 
@@ -21,6 +21,7 @@ pub(crate) struct PoolFile {
     pub disks: Vec<PathBuf>,
     pub index: PathBuf,
     pub settings: Settings,
+    pub keep_snapshots: Retention,
     /// A program and its arguments, or nothing.
     pub on_event: Vec<String>,
     /// The command of each helper.
@@ -64,6 +65,7 @@ impl PoolFile {
             disks,
             index,
             settings: Settings::default(),
+            keep_snapshots: Retention::default(),
             on_event: Vec::new(),
             helpers: Vec::new(),
         })
@@ -107,6 +109,7 @@ impl PoolFile {
         let (mut id, mut disks, mut index) = (None, None, None);
         let (mut settings, mut on_event, mut helpers) =
             (Settings::default(), Vec::new(), Vec::new());
+        let mut keep_snapshots = Retention::default();
         for (key, item) in document.iter() {
             let span = document.key(key).and_then(|key| key.span());
             let needs = |what: &str| at(span.clone(), &format!("{key} must be {what}"));
@@ -132,6 +135,11 @@ impl PoolFile {
                     let what = format!("a list of 1 to {MAX_DISKS} paths in quotes");
                     disks = Some(paths.ok_or_else(|| needs(&what))?);
                 }
+                "keep_snapshots" => {
+                    keep_snapshots =
+                        Retention::parse(item).map_err(|problem| at(span, &problem))?;
+                }
+                "snapshot_dir" if !item.is_str() => return Err(needs("a name, in quotes")),
                 "on_event" => on_event = command_in(item).ok_or_else(|| needs(A_COMMAND))?,
                 "helper" => {
                     for table in item
@@ -163,7 +171,14 @@ impl PoolFile {
                 }
                 _ => {
                     let keys = [
-                        &["id", "index", "disks", "on_event", "helper"][..],
+                        &[
+                            "id",
+                            "index",
+                            "disks",
+                            "keep_snapshots",
+                            "on_event",
+                            "helper",
+                        ][..],
                         &Settings::KEYS,
                     ]
                     .concat();
@@ -188,6 +203,7 @@ impl PoolFile {
             disks,
             index,
             settings,
+            keep_snapshots,
             on_event,
             helpers,
         })
@@ -208,7 +224,8 @@ impl PoolFile {
              # The index is a cache of what is on the disks. Keep it on a fast drive.\n\
              index = {}\n\n\
              # scan_interval = \"1d\"\n\
-             # scrub_interval = \"30d\"\n",
+             # scrub_interval = \"30d\"\n\
+             # keep_snapshots = {{ hourly = 24, daily = 14, monthly = 6 }}\n",
             self.id,
             Value::from(&*self.index.to_string_lossy()),
         );
@@ -331,7 +348,7 @@ mod tests {
 
     #[test]
     fn mutated_pool_files_are_parsed_or_refused() {
-        let valid = "id = \"1f\"\ndisks = [\"a\", \"/b\"]\nindex = \"é\"\nscan_interval = \"2d\"\njob_rate = \"9M\"\non_event = [\"x\"]\n";
+        let valid = "id = \"1f\"\ndisks = [\"a\", \"/b\"]\nindex = \"é\"\nscan_interval = \"2d\"\njob_rate = \"9M\"\non_event = [\"x\"]\nkeep_snapshots = { daily = 3 }\n";
         let parse = |bytes: Vec<u8>| {
             PoolFile::parse(Path::new("/tank.toml"), &String::from_utf8_lossy(&bytes))
         };

@@ -5,9 +5,10 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
+use super::features;
 use crate::disk::ErrorCounts;
 use crate::disk::envelope::{Envelope, Unreadable};
-use crate::{code, text};
+use crate::text;
 
 const ENVELOPE: Envelope = Envelope {
     magic: b"regenLBL",
@@ -115,6 +116,10 @@ pub(crate) struct State {
 }
 
 impl State {
+    pub(crate) fn has(&self, feature: &str) -> bool {
+        self.features.contains(feature)
+    }
+
     pub(crate) fn member(&self, id: DiskId) -> Option<&Member> {
         self.members.iter().find(|member| member.id == id)
     }
@@ -248,7 +253,7 @@ impl Label {
             Unreadable::Version(_) => BadLabel::TooNew(problem.to_string()),
         };
         let (features, _): (Vec<String>, _) = ENVELOPE.open(bytes).map_err(explain)?;
-        if let Some(name) = features.iter().find(|name| !code::is_feature(name)) {
+        if let Some(name) = features.iter().find(|name| !features::is_known(name)) {
             let name = text::plain(name.as_bytes());
             return Err(BadLabel::TooNew(format!(
                 "it uses the unknown feature \"{name}\""

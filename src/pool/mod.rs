@@ -4,12 +4,14 @@ mod adoption;
 mod create;
 mod election;
 mod epochs;
+pub(crate) mod features;
 mod file;
 mod label;
 mod medium;
 mod offline;
 mod paths;
 mod presence;
+mod retention;
 mod settings;
 
 use std::collections::{BTreeMap, HashMap};
@@ -34,6 +36,7 @@ use medium::Medium;
 pub(crate) use paths::{absolute, check_outside, locate, pool_files, resolved};
 use presence::Slot;
 pub(crate) use presence::{Attendance, DiskState, Standing};
+pub(crate) use retention::Retention;
 pub(crate) use settings::Settings;
 
 /// How long to wait for a lock whose holder may be just about to exit.

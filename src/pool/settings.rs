@@ -21,6 +21,8 @@ pub(crate) struct Settings {
     pub job_rate: Option<u64>,
     /// `None` to find out.
     pub spinning_disks: Option<bool>,
+    /// The name in the root under which snapshots appear.
+    pub snapshot_dir: String,
 }
 
 impl Default for Settings {
@@ -33,12 +35,13 @@ impl Default for Settings {
             rebuild_after: DAY,
             job_rate: None,
             spinning_disks: None,
+            snapshot_dir: ".snapshots".to_owned(),
         }
     }
 }
 
 impl Settings {
-    pub(crate) const KEYS: [&str; 7] = [
+    pub(crate) const KEYS: [&str; 8] = [
         "scan_interval",
         "scrub_interval",
         "disk_timeout",
@@ -46,6 +49,7 @@ impl Settings {
         "rebuild_after",
         "job_rate",
         "spinning_disks",
+        "snapshot_dir",
     ];
 
     pub(crate) fn set(&mut self, key: &str, value: &str) -> Result<(), String> {
@@ -77,6 +81,11 @@ impl Settings {
                     .parse()
                     .map_err(|_| format!("{key} must be true or false, not {value:?}"))?;
                 self.spinning_disks = Some(choice);
+            }
+            "snapshot_dir" => {
+                text::check_name(value.as_bytes())
+                    .map_err(|problem| format!("{key}: {problem}"))?;
+                value.clone_into(&mut self.snapshot_dir);
             }
             _ => {
                 let nearest = text::nearest(key, &Settings::KEYS);

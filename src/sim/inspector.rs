@@ -3,12 +3,13 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use super::album::read_snapshots;
 use super::machine::{AMPLE, Bay, Fault, Machine};
 use super::user::read_tree;
 use super::world::{Room, World};
 use crate::daemon::protocol::{Reply, Request};
 use crate::daemon::{Mode, Service};
-use crate::jobs::{Kind, Options};
+use crate::jobs::{Kind, Options, audit};
 use crate::pool::DiskState;
 
 impl World {
@@ -66,6 +67,7 @@ impl World {
         let Ok(Reply::Status(status)) = self.ask(&Request::Status) else {
             panic!("status failed")
         };
+        audit::check(&self.service().owners, &mut |problem| panic!("{problem}")).unwrap();
         self.die_in(dies_in);
         assert!(
             status.assessment.damaged_file_count == 0,
@@ -111,10 +113,10 @@ impl World {
         );
         file.index = index.path().to_owned();
         let read = Service::open(Arc::new(copy), file, Mode::default())
-            .and_then(|service| read_tree(&service.owners));
+            .and_then(|it| Ok((read_tree(&it.owners)?, read_snapshots(&it.owners)?)));
         let checked = read
             .map_err(|error| error.to_string())
-            .and_then(|tree| self.user.check_recovery(&tree));
+            .and_then(|(tree, snapshots)| self.user.check_recovery(&tree, &snapshots));
         checked.unwrap_or_else(|problem| {
             panic!("status said that {disks:?} are enough, but {problem}")
         });

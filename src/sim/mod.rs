@@ -1,7 +1,9 @@
 //! A deterministic simulator. The real pool runs on one thread, on simulated disks and a
 //! simulated clock, and a model checks every read and every recovery.
 
+mod album;
 pub mod fuzz;
+mod historian;
 mod inspector;
 pub mod locks;
 mod machine;
@@ -9,6 +11,7 @@ mod medium;
 mod model;
 mod operator;
 mod races;
+mod sharing;
 mod user;
 mod world;
 
@@ -85,7 +88,7 @@ fn settled(seed: u64) -> World {
 
 #[test]
 fn power_may_fail_at_any_write_and_disks_in_any_way() {
-    for_seeds("power_may_fail_at_any", 0..300, |seed| drop(live(seed)));
+    for_seeds("power_may_fail_at_any", 0..300, |seed| live(seed).empty());
 }
 
 #[test]

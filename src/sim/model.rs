@@ -47,6 +47,16 @@ impl Model {
         self.versions[*self.now().names.get(name)?].last().cloned()
     }
 
+    pub fn tree(&self) -> Tree {
+        let entry = |(name, file): (&String, &usize)| {
+            (
+                name.clone(),
+                (*file as u64, self.contents(name).unwrap().to_vec()),
+            )
+        };
+        self.now().names.iter().map(entry).collect()
+    }
+
     pub fn edit(&mut self, name: &str, edit: impl FnOnce(&mut Vec<u8>)) {
         let mut bytes = self.contents(name).unwrap().to_vec();
         edit(&mut bytes);

@@ -1,4 +1,4 @@
-//! Users, the timer and a compaction on threads of their own, which `shuttle` interleaves from a
+//! Users, the timer, a sweep and a compaction on threads of their own, which `shuttle` interleaves from a
 //! seed at every lock of sealing, committing and repacking.
 
 use std::time::Duration;
@@ -66,6 +66,7 @@ fn race(seed: u64) {
             }
             scope.spawn(|| repeat(&|| owners.timer.tend()));
             scope.spawn(|| repeat(&|| owners.timer.tidy()));
+            scope.spawn(|| repeat(&|| owners.room.sweeper.sweep_some().map(drop)));
             scope.spawn(|| repeat(&|| compact(&owners)));
         });
     });
@@ -80,10 +81,10 @@ fn race(seed: u64) {
     }
     drop(owners);
     world.halt(true);
-    let (tree, _) = world.recover().unwrap();
+    let (tree, snapshots, _) = world.recover().unwrap();
     users
         .iter()
-        .for_each(|user| user.check_recovery(&tree).unwrap());
+        .for_each(|user| user.check_recovery(&tree, &snapshots).unwrap());
 }
 
 fn explore(seed: u64, scheduler: impl Scheduler + 'static) {

@@ -12,6 +12,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
+use super::album::{Trees, read_snapshots};
 use super::machine::{AMPLE, Bay, Fault, INTERLOPER, METADATA_ROOM, Machine};
 use super::medium::Medium;
 use super::model::{Model, Tree};
@@ -24,7 +25,7 @@ use crate::disk::Host;
 use crate::error::{Errno, Result};
 use crate::health::Health;
 use crate::jobs::{Counts, Kind, Options, Schedule, audit};
-use crate::pool::{self, DiskState, NewDisk, PoolFile, Role};
+use crate::pool::{self, DiskState, NewDisk, PoolFile, Role, features};
 use crate::space::Amount;
 
 /// Disks, their tolerance, and the codes that the pool may convert between.
@@ -83,6 +84,8 @@ pub struct World {
     pub codes: &'static [&'static str],
     /// What each disk held at some earlier time.
     old_copies: BTreeMap<PathBuf, Medium>,
+    /// The files before a rollback that was ordered and after it, and whether it was acknowledged.
+    pub rollback: Option<(Tree, Tree, bool)>,
     pub folder: tempfile::TempDir,
 }
 
@@ -120,6 +123,7 @@ impl World {
             &folder.path().join("pool.toml"),
             &disks,
             &codec,
+            &[features::REFLINKS, features::SNAPSHOTS][..(seed as usize % 7).min(2)],
             Some(folder.path().join("index")),
         )
         .unwrap();
@@ -137,6 +141,7 @@ impl World {
             schedule,
             codes,
             old_copies,
+            rollback: None,
             folder,
         };
         world.boot();
@@ -184,7 +189,7 @@ impl World {
     }
 
     /// Opens the pool, audits it and reads it all.
-    pub fn recover(&self) -> Result<(Tree, Service)> {
+    pub fn recover(&self) -> Result<(Tree, Trees, Service)> {
         let mode = Mode {
             may_write: true,
             is_daemon: true,
@@ -195,7 +200,11 @@ impl World {
         audit::check(&service.owners, &mut |problem| {
             panic!("after recovery, {problem}")
         })?;
-        Ok((read_tree(&service.owners)?, service))
+        Ok((
+            read_tree(&service.owners)?,
+            read_snapshots(&service.owners)?,
+            service,
+        ))
     }
 
     /// Opens the pool and checks what it shows, unless the process dies on the way.
@@ -204,11 +213,14 @@ impl World {
         if self.is_dead() {
             return;
         }
-        let (tree, service) = opened.unwrap_or_else(|error| panic!("recovery failed: {error}"));
+        let (tree, snapshots, service) =
+            opened.unwrap_or_else(|error| panic!("recovery failed: {error}"));
+        self.note_rollback(&snapshots);
         self.user
-            .check_recovery(&tree)
+            .check_recovery(&tree, &snapshots)
             .unwrap_or_else(|problem| panic!("after recovery, {problem}"));
         self.user.model.replace(Model::of(tree));
+        self.user.album.borrow_mut().settle(&snapshots);
         (self.service, self.schedule) = (Some(Rc::new(service)), Schedule::default());
     }
 
@@ -337,7 +349,7 @@ impl World {
     }
 
     pub fn step(&mut self) {
-        match self.random.u8(..100) {
+        match self.random.u8(..106) {
             0..=59 => self.user.act(&self.service().owners),
             60..=67 => {
                 let time = Duration::from_millis([100, 700, 5000, 40_000][self.random.usize(..4)]);
@@ -363,23 +375,29 @@ impl World {
                 self.die_in(Some(calls));
             }
             97 => self.heal(),
-            98 => {
-                let stopped = self.service().stop();
-                if self.is_dead() {
-                    // With what the stop has saved there of the disks that it found dead.
-                    self.lose_index();
-                }
-                let lacks_room = self.room == Room::Shared
-                    && stopped.as_ref().is_err_and(|it| it.errno() == Errno::NOSPC);
-                if !self.is_dead() && !lacks_room {
-                    stopped.unwrap_or_else(|error| panic!("a clean stop failed: {error}"));
-                    self.user.model.borrow_mut().acknowledge(None);
-                }
-                self.service = None;
-            }
+            98 => drop(self.stop()),
+            100.. => self.look_back(),
             _ => self.service = None,
         }
         self.restart();
+    }
+
+    /// A clean stop. Returns whether all is durable then.
+    pub fn stop(&mut self) -> bool {
+        let stopped = self.service().stop();
+        self.service = None;
+        if self.is_dead() {
+            // With what the stop has saved there of the disks that it found dead.
+            self.lose_index();
+        }
+        let lacks_room = self.room == Room::Shared
+            && stopped.as_ref().is_err_and(|it| it.errno() == Errno::NOSPC);
+        if self.is_dead() || lacks_room {
+            return false;
+        }
+        stopped.unwrap_or_else(|error| panic!("a clean stop failed: {error}"));
+        self.user.model.borrow_mut().acknowledge(None);
+        true
     }
 
     /// Ends all faults, replaces the disks that do not come back, and demands full health.

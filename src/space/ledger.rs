@@ -3,7 +3,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
 use super::sharing::Sharing;
@@ -27,8 +27,10 @@ pub(super) type Amounts = BTreeMap<DiskId, Amount>;
 /// What the records say that the stripes hold.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Usage {
-    /// Bytes that files refer to.
+    /// Bytes that files or snapshots refer to, each counted once.
     pub live_bytes: u64,
+    /// Those of them that no file refers to.
+    pub snapshot_bytes: u64,
     /// Bytes in stripes that nothing refers to any more.
     pub dead_bytes: u64,
     /// Bytes that are held in records, and not yet in shards.
@@ -70,6 +72,8 @@ pub(crate) struct Ledger {
     stripe_capacity: fn(&Pool, &Codec) -> usize,
     books: Mutex<Books>,
     holds_large_shards: AtomicBool,
+    /// What the stripes hold, live or dead.
+    stored_bytes: AtomicU64,
     /// Signalled when a claim ends.
     released: Condvar,
 }
@@ -81,6 +85,7 @@ impl Ledger {
             stripe_capacity,
             books: Mutex::default(),
             holds_large_shards: AtomicBool::new(false),
+            stored_bytes: AtomicU64::new(0),
             released: Condvar::new(),
         }
     }
@@ -95,6 +100,7 @@ impl Ledger {
             } else {
                 FULL_SHARD_BYTES
             },
+            self.stored_bytes.load(Ordering::Relaxed),
         )
     }
 
@@ -177,6 +183,8 @@ impl Ledger {
     pub(crate) fn note_usage(&self, usage: Usage) {
         self.holds_large_shards
             .store(usage.large_stripes > 0, Ordering::Relaxed);
+        self.stored_bytes
+            .store(usage.live_bytes + usage.dead_bytes, Ordering::Relaxed);
         self.books.lock().usage = usage;
     }
 
@@ -240,6 +248,17 @@ impl Ledger {
                     &self.free(books, &none, &none),
                     Purpose::Surplus,
                 )
+    }
+
+    /// Whether more metadata would take some of the room that compaction needs.
+    pub(crate) fn is_exhausted(&self) -> bool {
+        let (books, none) = (&mut *self.books.lock(), Amounts::new());
+        self.credit(books) == 0
+            && self.room_in(
+                &self.pool.state(),
+                &self.free(books, &none, &none),
+                Purpose::Surplus,
+            ) == 0
     }
 
     /// How many of a new stripe's shards would find no disk, however much room those had.

@@ -1,7 +1,7 @@
 //! What each kind of writer must leave free on a drive, so that those who matter more can go on.
 
 use super::Amount;
-use crate::pool::State;
+use crate::pool::{State, features};
 
 /// Large, so that a repair that reads part of a shard reads long runs.
 pub(crate) const FULL_SHARD_BYTES: usize = 8 << 20;
@@ -16,6 +16,10 @@ const ROUNDING: Amount = Amount {
     bytes: 2 << 20,
     files: 3,
 };
+
+/// Deleting a file that a snapshot has adds records. Each drive keeps this share of the pool's
+/// data free for those, which is enough to delete everything if files average 1 MiB.
+const VERSIONS_SHARE: u64 = 2048;
 
 /// What room is wanted for. Each leaves more free than the one before.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -34,7 +38,7 @@ pub(crate) enum Purpose {
 
 impl Purpose {
     /// Always includes room for the journal, the run it becomes, and a merged copy of the checkpoint.
-    pub(super) fn margin(self, state: &State, shard_bytes: usize) -> Amount {
+    pub(super) fn margin(self, state: &State, shard_bytes: usize, stored_bytes: u64) -> Amount {
         let runs = state.runs.iter().map(|run| Amount {
             bytes: run.bytes,
             files: run.parts.into(),
@@ -56,7 +60,8 @@ impl Purpose {
                 files: 2,
             }),
             Purpose::Acceptance => Amount {
-                bytes: 2 * shard_bytes,
+                bytes: 2 * shard_bytes
+                    + u64::from(state.has(features::SNAPSHOTS)) * stored_bytes / VERSIONS_SHARE,
                 files: ROUNDING.files + 3,
             },
         })

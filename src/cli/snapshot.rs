@@ -1,0 +1,139 @@
+//! `snapshot`: its requests, and their replies as text.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStringExt;
+use std::path::PathBuf;
+use std::time::SystemTime;
+
+use super::args::Snapshot;
+use super::output::{say, table};
+use crate::daemon::protocol::{Freed, Request, SnapshotList, SnapshotRequest, Taken};
+use crate::error::{Error, Result};
+use crate::meta::Time;
+use crate::pool::PoolFile;
+use crate::snapshots::{Difference, SnapshotStatus};
+use crate::text::{self, size};
+
+/// The pool, what to ask of it, and whether to print JSON.
+pub(super) fn request(command: Snapshot) -> Result<(PathBuf, Request, bool)> {
+    let bytes = OsString::into_vec;
+    let (pool, request, format) = match command {
+        Snapshot::Create { pool, name, format } => {
+            let name = name.map(bytes);
+            name.as_deref()
+                .map_or(Ok(()), text::check_name)
+                .map_err(Error::Usage)?;
+            (pool, SnapshotRequest::Create { name }, format)
+        }
+        Snapshot::List { pool, format } => (pool, SnapshotRequest::List, format),
+        Snapshot::Delete {
+            pool,
+            names,
+            dry_run,
+            long,
+        } => {
+            let (names, waits) = (names.into_iter().map(bytes).collect(), !long.no_wait);
+            let request = match dry_run {
+                true => SnapshotRequest::Predict { names },
+                false => SnapshotRequest::Delete { names, waits },
+            };
+            (pool, request, long.format)
+        }
+        Snapshot::Diff {
+            pool,
+            old,
+            new,
+            format,
+        } => (
+            pool,
+            SnapshotRequest::Diff {
+                old: bytes(old),
+                new: new.map(bytes),
+            },
+            format,
+        ),
+        Snapshot::Rollback { pool, name, format } => (
+            pool,
+            SnapshotRequest::Rollback { name: bytes(name) },
+            format,
+        ),
+    };
+    Ok((pool, Request::Snapshot(request), format.json))
+}
+
+pub(super) fn taken(taken: &Taken, request: &Request, file: &PoolFile) {
+    if matches!(request, Request::Snapshot(SnapshotRequest::Rollback { .. })) {
+        say!(
+            "Rolled back. The files as they were until now are in {}.",
+            taken.path
+        );
+        say!(
+            "To undo it: regenfs snapshot rollback {} {}",
+            file.argument(),
+            taken.name
+        );
+    } else {
+        say!(
+            "Took the snapshot {}. Its files are in {}.",
+            taken.name,
+            taken.path
+        );
+    }
+    if taken.first {
+        say!("From now on, releases without the feature \"snapshots\" refuse this pool.");
+    }
+}
+
+pub(super) fn list(list: &SnapshotList, file: &PoolFile) {
+    if list.snapshots.is_empty() {
+        return say!("No snapshots.");
+    }
+    let row = |it: &SnapshotStatus| {
+        let created: SystemTime = Time {
+            seconds: it.created.max(0),
+            nanoseconds: 0,
+        }
+        .into();
+        vec![
+            it.name.clone(),
+            humantime::format_rfc3339_seconds(created).to_string(),
+            size(it.unique_bytes),
+            if it.scheduled { "schedule" } else { "command" }.to_owned(),
+        ]
+    };
+    table(
+        &["SNAPSHOT", "TAKEN", ">HOLDS ALONE", "BY"],
+        list.snapshots.iter().map(row),
+    );
+    say!(
+        "\nTogether they hold {} that no file has any more. What deleting some would free:\n  regenfs snapshot delete {} --dry-run NAME...",
+        size(list.snapshot_bytes),
+        file.argument()
+    );
+}
+
+pub(super) fn freed(freed: &Freed, request: &Request) {
+    match request.changes_pool() {
+        true => say!("Deleted, which freed {}.", size(freed.freed_bytes)),
+        false => say!(
+            "That would free {}. Nothing was changed.",
+            size(freed.freed_bytes)
+        ),
+    }
+}
+
+pub(super) fn difference(
+    Difference {
+        added,
+        removed,
+        changed,
+    }: &Difference,
+) {
+    let marked = [('-', removed), ('+', added), ('M', changed)];
+    let lines = marked
+        .iter()
+        .flat_map(|(mark, paths)| paths.iter().map(move |path| (path, mark)));
+    let mut lines: Vec<(&String, &char)> = lines.collect();
+    lines.sort_by_key(|(path, _)| *path);
+    lines.iter().for_each(|(path, mark)| say!("{mark} {path}"));
+}

@@ -1,0 +1,177 @@
+//! The commands for snapshots and for features, and the schedule.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use crossbeam_channel::{Receiver, RecvTimeoutError};
+
+use super::commands::Watcher;
+use super::protocol::{Freed, Reply, SnapshotList, SnapshotRequest, Taken};
+use super::{Complaint, Service};
+use crate::error::{Result, fail};
+use crate::jobs::{Kind, Options, Ticket};
+use crate::meta::SnapshotId;
+use crate::pool::{Quorum, features};
+use crate::snapshots::{Naming, diff};
+use crate::text;
+
+const SCHEDULE_INTERVAL: Duration = Duration::from_secs(1);
+/// A snapshot that could not be taken has flushed the buffers in vain.
+const SCHEDULE_RETRY: Duration = Duration::from_secs(60);
+
+pub(super) fn handle(
+    service: &Service,
+    request: &SnapshotRequest,
+    watcher: Watcher,
+) -> Result<Reply> {
+    let (owners, snapshots) = (&service.owners, &service.owners.snapshots);
+    let ids_of = |names: &[Vec<u8>]| -> Result<BTreeSet<SnapshotId>> {
+        names.iter().map(|name| snapshots.id_of(name)).collect()
+    };
+    // What is still buffered may overwrite what a snapshot has.
+    let settle = || {
+        owners
+            .content
+            .check_writable()
+            .is_ok()
+            .then(|| service.sync())
+            .unwrap_or(Ok(()))
+    };
+    Ok(match request {
+        SnapshotRequest::Create { name } => Reply::Taken(take(
+            service,
+            name.as_deref().map_or(Naming::Time, Naming::Given),
+        )?),
+        SnapshotRequest::List => {
+            let _ = settle();
+            Reply::Snapshots(SnapshotList {
+                snapshots: snapshots.list()?,
+                snapshot_bytes: owners.store.usage().snapshot_bytes,
+            })
+        }
+        SnapshotRequest::Predict { names } => {
+            let (ids, _) = (ids_of(names)?, settle());
+            Reply::Freed(Freed {
+                freed_bytes: snapshots.held_by(&ids)?,
+            })
+        }
+        SnapshotRequest::Delete { names, waits } => {
+            let (ids, _) = (ids_of(names)?, settle());
+            let before = owners.room.sweeper.freed_bytes();
+            let ticket = delete(service, &ids, true)?;
+            if !waits {
+                return owners.commits.commit().map(|()| Reply::Done);
+            }
+            service.await_job(Kind::Prune, &ticket, watcher)?;
+            owners.ledger.measure();
+            Reply::Freed(Freed {
+                freed_bytes: owners.room.sweeper.freed_bytes() - before,
+            })
+        }
+        SnapshotRequest::Diff { old, new } => {
+            let (old, new) = (
+                snapshots.id_of(old)?,
+                new.as_ref().map(|it| snapshots.id_of(it)).transpose()?,
+            );
+            new.map_or_else(settle, |_| Ok(()))?;
+            Reply::Difference(diff(&owners.store, &owners.tree, old, new)?)
+        }
+        SnapshotRequest::Rollback { name } => {
+            let id = snapshots.id_of(name)?;
+            if service.mode.is_daemon || service.running.lock().is_some() {
+                fail!(
+                    "the pool is in use, and programs would keep what they have read; run `regenfs unmount {}`, \
+                     or wait for the command that has it open",
+                    service.file.argument()
+                );
+            }
+            Reply::Taken(taken(service, &snapshots.roll_back(id)?, false))
+        }
+    })
+}
+
+/// Gives the pool a feature, before anything is written that needs it. Returns whether it was new.
+pub(super) fn enable(service: &Service, feature: &str) -> Result<bool> {
+    let is_new = || !service.owners.pool.state().has(feature);
+    if !is_new() {
+        return Ok(false);
+    }
+    let _alone = service.jobs.membership.lock();
+    service.owners.content.check_writable()?;
+    service
+        .reconfigure(Quorum::Both, false, &|state| {
+            _ = state.features.insert(feature.to_owned())
+        })
+        .map(|()| true)
+}
+
+fn taken(service: &Service, name: &[u8], first: bool) -> Taken {
+    let (name, directory) = (
+        text::plain(name),
+        service.file.settings.snapshot_dir.as_bytes(),
+    );
+    Taken {
+        path: format!("/{}/{name}", text::plain(directory)),
+        name,
+        first,
+    }
+}
+
+fn take(service: &Service, naming: Naming) -> Result<Taken> {
+    let snapshots = &service.owners.snapshots;
+    snapshots.check_takeable(match naming {
+        Naming::Given(name) => Some(name),
+        Naming::Time | Naming::Scheduled => None,
+    })?;
+    service.take_mapped_pages()?;
+    let first = enable(service, features::SNAPSHOTS)?;
+    Ok(taken(service, &snapshots.take(naming)?, first))
+}
+
+fn delete(service: &Service, ids: &BTreeSet<SnapshotId>, is_requested: bool) -> Result<Ticket> {
+    service.owners.snapshots.delete(ids)?;
+    service.jobs.start(
+        Kind::Prune,
+        Options {
+            is_requested,
+            ..Options::default()
+        },
+    )
+}
+
+/// Takes and deletes what `keep_snapshots` calls for now.
+pub(crate) fn keep_schedule(service: &Service) -> Result<()> {
+    let (snapshots, retention) = (&service.owners.snapshots, &service.file.keep_snapshots);
+    if service.owners.content.check_writable().is_err() {
+        return Ok(());
+    }
+    let mut outcome = Ok(());
+    if snapshots.is_due(retention)? {
+        outcome =
+            take(service, Naming::Scheduled).map(|it| log::info!("took the snapshot {}", it.name));
+    }
+    let surplus = snapshots.surplus(retention)?;
+    if !surplus.is_empty() {
+        delete(service, &surplus, false)?;
+    }
+    outcome
+}
+
+/// The body of the schedule's thread.
+pub(super) fn follow_schedule(service: &Service, stopped: &Receiver<()>) {
+    let (mut complaint, mut pause) = (Complaint::default(), SCHEDULE_INTERVAL);
+    let is_wanted = service.mode.is_daemon && !service.file.keep_snapshots.is_empty();
+    while is_wanted && stopped.recv_timeout(pause) == Err(RecvTimeoutError::Timeout) {
+        let kept = keep_schedule(service)
+            .or_else(|error| fail!("the scheduled snapshot was not taken: {error}"));
+        service
+            .owners
+            .examiner
+            .note_schedule(kept.as_ref().err().map(ToString::to_string));
+        pause = if complaint.note(kept) {
+            SCHEDULE_RETRY
+        } else {
+            SCHEDULE_INTERVAL
+        };
+    }
+}

@@ -1,0 +1,11 @@
+//! The names that a label may list. Each announces something that older releases must not touch.
+
+use crate::code;
+
+/// Extents of several files may name the same bytes.
+pub(crate) const REFLINKS: &str = "reflinks";
+pub(crate) const SNAPSHOTS: &str = "snapshots";
+
+pub(super) fn is_known(name: &str) -> bool {
+    [REFLINKS, SNAPSHOTS].contains(&name) || code::is_feature(name)
+}

@@ -1,0 +1,147 @@
+//! Lives that are aimed at reflinks and snapshots.
+
+use std::time::Duration;
+
+use super::world::{Room, World};
+use super::{album, for_seeds, settled, user};
+use crate::content::Compaction;
+use crate::daemon::protocol::{Request, SnapshotRequest};
+use crate::daemon::snapshots::keep_schedule;
+use crate::error::Errno;
+use crate::jobs::audit;
+use crate::meta::{Snapshot, SnapshotId, Txn, catalog, rollback};
+use crate::snapshots::{MAX_SNAPSHOTS, Naming};
+use crate::stripe::{StripeId, Traffic};
+
+#[test]
+fn compaction_drops_dead_bytes_and_keeps_shared_ones_shared() {
+    for_seeds("keeps_shared_ones", 0..40, |seed| {
+        let world = settled(7 * seed + 2);
+        let owners = &world.service().owners;
+        for _ in 0..4 {
+            (0..40).for_each(|_| world.user.act(owners));
+            owners.commits.sync().unwrap();
+            let before = owners.store.usage();
+            let all: Vec<StripeId> = owners
+                .store
+                .walk_stripes(StripeId(0))
+                .map(|it| it.unwrap().0)
+                .collect();
+            owners
+                .repacker
+                .repack(&all, Compaction::Thorough, &mut Traffic::default())
+                .unwrap();
+            let after = owners.store.usage();
+            assert_eq!(
+                (
+                    after.live_bytes,
+                    after.snapshot_bytes,
+                    after.dead_bytes,
+                    after.inline_bytes
+                ),
+                (before.live_bytes, before.snapshot_bytes, 0, 0)
+            );
+            assert!(
+                all.iter()
+                    .all(|id| owners.store.read(|txn| txn.stripe(*id)).unwrap().is_none())
+            );
+            audit::check(owners, &mut |problem| panic!("{problem}")).unwrap();
+            let (tree, snapshots) = (
+                user::read_tree(owners).unwrap(),
+                album::read_snapshots(owners).unwrap(),
+            );
+            assert!(album::are_alike(&tree, &world.user.model.borrow().tree()));
+            world.user.check_recovery(&tree, &snapshots).unwrap();
+        }
+    });
+}
+
+/// The simulator's rollbacks are too small to be committed in parts by themselves.
+#[test]
+fn a_rollback_may_be_cut_short_after_any_record() {
+    for_seeds("cut_short_after_any", 0..60, |seed| {
+        let mut world = settled(7 * (seed % 6) + 2);
+        let owners = world.service().owners.clone();
+        let target = user::read_tree(&owners).unwrap();
+        let id = owners
+            .snapshots
+            .take(Naming::Given(b"operator"))
+            .and_then(|it| owners.snapshots.id_of(&it))
+            .unwrap();
+        (0..60).for_each(|_| world.user.act(&owners));
+        world.rollback = Some((world.user.model.borrow().tree(), target.clone(), true));
+        owners.snapshots.order_rollback(id).unwrap();
+        let left = std::cell::Cell::new(seed);
+        let rest = || {
+            left.get()
+                .checked_sub(1)
+                .map(|it| left.set(it))
+                .ok_or(Errno::INTR.into())
+        };
+        let _ = rollback::finish(&owners.store, rest);
+        owners.commits.commit().unwrap();
+        assert!(user::read_tree(&owners).unwrap() == target);
+        drop(owners);
+        world.halt(true);
+        world.boot();
+        world.empty();
+    });
+}
+
+#[test]
+fn a_pool_takes_as_many_snapshots_as_it_says_and_refuses_more() {
+    let world = settled(2);
+    let owners = &world.service().owners;
+    let first = owners
+        .snapshots
+        .take(Naming::Given(b"first"))
+        .and_then(|it| owners.snapshots.id_of(&it))
+        .unwrap();
+    let fill = |txn: &mut Txn| {
+        let (catalog, model) = (txn.catalog(), txn.catalog().get(first).unwrap());
+        (1..=(MAX_SNAPSHOTS - 1 - catalog.count()) as u32).try_for_each(|number| {
+            let snapshot = Snapshot {
+                name: number.to_string().into(),
+                ..model.clone()
+            };
+            catalog::set_snapshot(txn, SnapshotId(first.0 + number), Some(snapshot))
+        })
+    };
+    owners.store.write(fill).unwrap();
+    owners.snapshots.take(Naming::Given(b"last")).unwrap();
+    let refusal = owners.snapshots.take(Naming::Time).unwrap_err().to_string();
+    assert!(refusal.contains("at most 65536"), "{refusal}");
+    assert_eq!(owners.snapshots.list().unwrap().len(), MAX_SNAPSHOTS);
+}
+
+#[test]
+fn the_schedule_takes_snapshots_and_deletes_only_its_own() {
+    let mut world = World::new(0, Room::Ample);
+    let path = world.pool_file().path;
+    let settings =
+        std::fs::read_to_string(&path).unwrap() + "keep_snapshots = { hourly = 3, daily = 2 }\n";
+    std::fs::write(&path, settings).unwrap();
+    world.halt(true);
+    world.boot();
+    let name = Some(b"@GMT-1999.01.01-00.00.00".to_vec());
+    world
+        .ask(&Request::Snapshot(SnapshotRequest::Create { name }))
+        .unwrap();
+    for _ in 0..3 * 24 * 2 {
+        world.tick(Duration::from_secs(1800));
+        keep_schedule(&world.service()).unwrap();
+        while world.service().jobs.take_step() {}
+    }
+    let kept = world.service().owners.snapshots.list().unwrap();
+    assert!(kept[0].name == "@GMT-1999.01.01-00.00.00" && !kept[0].scheduled);
+    let hours: Vec<i64> = kept[1..].iter().map(|it| it.created / 3600).collect();
+    let now = *hours.last().unwrap();
+    let expected = std::collections::BTreeSet::from([
+        now / 24 * 24 - 24,
+        now / 24 * 24,
+        now - 2,
+        now - 1,
+        now,
+    ]);
+    assert_eq!(hours, Vec::from_iter(expected));
+}

@@ -1,0 +1,274 @@
+//! Taking, listing, deleting and going back to snapshots. `meta` keeps what they see.
+
+mod diff;
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::content::{Commits, Content, Room};
+use crate::error::{Error, Result, fail};
+use crate::fs::{Directories, Filesystem};
+use crate::meta::{Ino, Snapshot, SnapshotId, Store, Txn, catalog, holdings, keys, rollback};
+use crate::pool::{Pool, Retention};
+use crate::space::{JOURNAL_BYTES, Ledger};
+use crate::text;
+pub(crate) use diff::{Difference, diff};
+
+/// They are all kept in memory.
+pub(crate) const MAX_SNAPSHOTS: usize = 65_536;
+/// What a rollback may add to each copy of the metadata for one record, with room to merge that.
+const ROLLBACK_RECORD_BYTES: u64 = 512;
+
+#[derive(Clone, Copy)]
+pub(crate) enum Naming<'a> {
+    Given(&'a [u8]),
+    Time,
+    /// By the time too, and the schedule may delete it.
+    Scheduled,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct SnapshotStatus {
+    pub name: String,
+    pub created: i64,
+    pub unique_bytes: u64,
+    pub scheduled: bool,
+}
+
+pub(crate) struct Snapshots {
+    pool: Arc<Pool>,
+    ledger: Arc<Ledger>,
+    store: Arc<Store>,
+    content: Arc<Content>,
+    commits: Arc<Commits>,
+    room: Arc<Room>,
+    fs: Arc<Filesystem>,
+}
+
+impl Snapshots {
+    pub(crate) fn new(
+        pool: Arc<Pool>,
+        ledger: Arc<Ledger>,
+        store: Arc<Store>,
+        content: Arc<Content>,
+        commits: Arc<Commits>,
+        room: Arc<Room>,
+        fs: Arc<Filesystem>,
+    ) -> Snapshots {
+        Snapshots {
+            pool,
+            ledger,
+            store,
+            content,
+            commits,
+            room,
+            fs,
+        }
+    }
+
+    pub(crate) fn id_of(&self, name: &[u8]) -> Result<SnapshotId> {
+        match self.store.read(|txn| Ok(txn.catalog().named(name)))? {
+            Some(id) => Ok(id),
+            None => fail!(
+                "there is no snapshot \"{}\"; `regenfs snapshot list` shows those there are",
+                text::plain(name)
+            ),
+        }
+    }
+
+    /// The time in UTC, as Samba's `shadow_copy2` reads it by default. Waits for a second that is free.
+    fn timed_name(&self, prefix: &str) -> Result<Vec<u8>> {
+        loop {
+            let time = humantime::format_rfc3339_seconds(self.pool.now()).to_string();
+            let time = time
+                .trim_end_matches('Z')
+                .replace(['-', ':'], ".")
+                .replace('T', "-");
+            let name = format!("{prefix}{time}").into_bytes();
+            if self
+                .store
+                .read(|txn| Ok(txn.catalog().named(&name)))?
+                .is_none()
+            {
+                return Ok(name);
+            }
+            self.pool.sleep(Duration::from_millis(100));
+        }
+    }
+
+    /// Fails if no snapshot could be taken now, under this name if there is one.
+    pub(crate) fn check_takeable(&self, name: Option<&[u8]>) -> Result<()> {
+        self.content.check_writable()?;
+        self.store.read(|txn| self.next_id(txn, name).map(drop))
+    }
+
+    fn next_id(&self, txn: &Txn, name: Option<&[u8]>) -> Result<SnapshotId> {
+        let (catalog, directories) = (txn.catalog(), Directories::new(self.pool.clone()));
+        name.map_or(Ok(()), text::check_name)
+            .map_err(Error::Usage)?;
+        if let Some(name) = name.filter(|name| catalog.named(name).is_some()) {
+            fail!(
+                "there is a snapshot \"{}\" already; choose another name, or delete that",
+                text::plain(name)
+            );
+        } else if directories
+            .find(txn, Ino::ROOT, directories.snapshot_dir())?
+            .is_some()
+        {
+            fail!(
+                "the pool has a /{} of its own; rename it, or set snapshot_dir in the pool file to \
+                 another name and mount the pool again",
+                text::plain(directories.snapshot_dir())
+            );
+        } else if catalog.count() >= MAX_SNAPSHOTS {
+            fail!("a pool has at most {MAX_SNAPSHOTS} snapshots; delete some first");
+        }
+        let id = SnapshotId(catalog.last_id().map_or(1, |last| last.0 + 1));
+        if id > SnapshotId::LAST || next_ino(txn)?.0 >= 1 << (Ino::PLAIN_BITS - 1) {
+            fail!(
+                "the pool has used up its numbers for snapshots or inodes; copy its files to a new pool"
+            );
+        }
+        Ok(id)
+    }
+
+    fn add(&self, txn: &mut Txn, name: &[u8], is_scheduled: bool) -> Result<()> {
+        let snapshot = Snapshot {
+            name: name.to_vec(),
+            created: self.pool.now().into(),
+            next_ino: next_ino(txn)?,
+            is_scheduled,
+            is_salvaged: false,
+            is_deleted: false,
+        };
+        catalog::set_snapshot(txn, self.next_id(txn, Some(name))?, Some(snapshot))
+    }
+
+    /// Takes a durable snapshot of all that the filesystem was given, and returns its name. The
+    /// pool must have the feature.
+    pub(crate) fn take(&self, naming: Naming) -> Result<Vec<u8>> {
+        self.room.admit_versions()?;
+        self.commits.flush_all()?;
+        let name = match naming {
+            Naming::Given(name) => name.to_vec(),
+            Naming::Time | Naming::Scheduled => self.timed_name("@GMT-")?,
+        };
+        let is_scheduled = matches!(naming, Naming::Scheduled);
+        self.commits.commit_after(|| {
+            self.content
+                .change(|_, txn| self.add(txn, &name, is_scheduled))
+        })?;
+        Ok(name)
+    }
+
+    /// Oldest first.
+    pub(crate) fn list(&self) -> Result<Vec<SnapshotStatus>> {
+        let unique = holdings::held_alone(&self.store, Some)?;
+        let describe = |(id, snapshot): (SnapshotId, &Snapshot)| SnapshotStatus {
+            name: text::plain(&snapshot.name),
+            created: snapshot.created.seconds,
+            unique_bytes: unique.get(&id).copied().unwrap_or(0),
+            scheduled: snapshot.is_scheduled,
+        };
+        self.store
+            .read(|txn| Ok(txn.catalog().within(..).map(describe).collect()))
+    }
+
+    /// The bytes of files that deleting all of these would free.
+    pub(crate) fn held_by(&self, ids: &BTreeSet<SnapshotId>) -> Result<u64> {
+        let held = holdings::held_alone(&self.store, |id| ids.contains(&id).then_some(()))?;
+        Ok(held.values().sum())
+    }
+
+    /// They are gone at once and together. A sweep then frees what they held.
+    pub(crate) fn delete(&self, ids: &BTreeSet<SnapshotId>) -> Result<()> {
+        self.content.check_changeable()?;
+        self.content.maintain(|_, txn| {
+            for (id, snapshot) in ids
+                .iter()
+                .filter_map(|id| Some((*id, txn.catalog().get(*id)?)))
+                .collect::<Vec<_>>()
+            {
+                let deleted = Snapshot {
+                    is_deleted: true,
+                    ..snapshot.clone()
+                };
+                catalog::set_snapshot(txn, id, Some(deleted))?;
+            }
+            Ok(())
+        })?;
+        self.commits.commit()
+    }
+
+    /// The ids and times of those that the schedule took, oldest first.
+    fn scheduled(&self) -> Result<(Vec<SnapshotId>, Vec<i64>)> {
+        self.store.read(|txn| {
+            let own = txn.catalog().within(..).filter(|(_, it)| it.is_scheduled);
+            Ok(own.map(|(id, it)| (id, it.created.seconds)).unzip())
+        })
+    }
+
+    pub(crate) fn is_due(&self, retention: &Retention) -> Result<bool> {
+        let now = crate::meta::Time::from(self.pool.now()).seconds;
+        Ok(retention.is_due(self.scheduled()?.1.last().copied(), now))
+    }
+
+    /// The schedule's own that it no longer keeps, but for those that someone is reading.
+    pub(crate) fn surplus(&self, retention: &Retention) -> Result<BTreeSet<SnapshotId>> {
+        let ((ids, times), open) = (self.scheduled()?, self.fs.open_files());
+        let busy: BTreeSet<SnapshotId> = self.store.read(|txn| {
+            Ok(open
+                .iter()
+                .filter_map(|ino| txn.snapshot_of(*ino))
+                .collect())
+        })?;
+        let surplus = retention.surplus(&times).into_iter().map(|at| ids[at]);
+        Ok(surplus.filter(|id| !busy.contains(id)).collect())
+    }
+
+    /// Returns the name of the snapshot that keeps the present. Nothing else may be using the pool.
+    pub(crate) fn roll_back(&self, id: SnapshotId) -> Result<Vec<u8>> {
+        let name = self.order_rollback(id)?;
+        self.fs.finish_starting().map(|()| name)
+    }
+
+    /// Once this returns, the rollback is finished even after a crash. No change is taken until then.
+    pub(crate) fn order_rollback(&self, id: SnapshotId) -> Result<Vec<u8>> {
+        self.check_takeable(None)?;
+        self.commits.flush_all()?;
+        self.check_room_to_roll_back(id)?;
+        let name = self.timed_name("before-rollback-")?;
+        self.content.change(|_, txn| {
+            self.add(txn, &name, false)?;
+            catalog::set_rollback(txn, Some(id))
+        })?;
+        self.content.suspend();
+        self.commits.commit().map(|()| name)
+    }
+
+    /// One that ran out of room halfway would leave the pool read-only.
+    fn check_room_to_roll_back(&self, id: SnapshotId) -> Result<()> {
+        let needed =
+            rollback::size(&self.store, id)? * ROLLBACK_RECORD_BYTES + JOURNAL_BYTES as u64;
+        self.ledger.measure();
+        let mut free: Vec<u64> = self.ledger.free_bytes().into_values().collect();
+        free.sort_unstable();
+        let holders = free.iter().rev().take(self.pool.state().tolerance + 2);
+        match holders.min() {
+            Some(least) if *least < needed => Err(Error::NoSpace(format!(
+                "this rollback needs {} free on the disks for its records, and some have only {}; \
+                 delete another snapshot or files that are newer than all, or add disks",
+                text::size(needed),
+                text::size(*least)
+            ))),
+            _ => Ok(()),
+        }
+    }
+}
+
+fn next_ino(txn: &Txn) -> Result<Ino> {
+    Ok(txn.get(&keys::next_ino())?.unwrap_or(Ino(Ino::ROOT.0 + 1)))
+}
