@@ -6,8 +6,9 @@ mod jobs;
 mod many;
 mod scale;
 mod scattered;
+mod snapshots;
 
-const BENCHMARKS: [(&str, fn()); 7] = [
+const BENCHMARKS: [(&str, fn()); 10] = [
     ("scattered", scattered::compare),
     ("rebuild", jobs::rebuild_onto_spares),
     ("latency", jobs::latency_beside_jobs),
@@ -15,6 +16,9 @@ const BENCHMARKS: [(&str, fn()); 7] = [
     ("files", many::files),
     ("stripes", many::stripes),
     ("writers", many::writers),
+    ("copy", snapshots::copy),
+    ("snapshot", snapshots::commands),
+    ("history", snapshots::beside_many),
 ];
 
 fn main() {

@@ -43,15 +43,15 @@ fn in_each_folder(pool: &Pool, numbers: Range<usize>, work: impl Fn(&Path) + Syn
 }
 
 /// Returns the files made each second.
-fn make(pool: &Pool, first: usize) -> f64 {
+pub fn make(pool: &Pool, first: usize, count: usize) -> f64 {
     let contents = files::bytes(1, FILE_BYTES);
-    let folders = first / FILES_PER_FOLDER..(first + STRETCH) / FILES_PER_FOLDER;
+    let folders = first / FILES_PER_FOLDER..(first + count) / FILES_PER_FOLDER;
     let time = in_each_folder(pool, folders, |folder| {
         fs::create_dir(folder).unwrap();
         (0..FILES_PER_FOLDER)
             .for_each(|number| fs::write(folder.join(format!("file{number}")), &contents).unwrap());
     });
-    STRETCH as f64 / time
+    count as f64 / time
 }
 
 fn walk(folder: &Path) -> usize {
@@ -77,7 +77,7 @@ pub fn files() {
     println!("  {count} files of 1 KiB: time, and the daemon's peak memory since it started");
     let rates: Vec<f64> = (0..count)
         .step_by(STRETCH)
-        .map(|first| make(&pool, first))
+        .map(|first| make(&pool, first, STRETCH))
         .collect();
     report(
         &pool,

@@ -57,7 +57,7 @@ fn operate(
     let open = |path: &Path| File::options().read(true).write(true).open(path);
     let done = |outcome: io::Result<()>| outcome.map(|()| Vec::new());
     let attribute = ["user.x", "user.y"][random.usize(..2)];
-    let (name, outcome) = match random.u8(..34) {
+    let (name, outcome) = match random.u8(..37) {
         24..=25 => (
             "map",
             done(open(&path).and_then(|file| {
@@ -133,31 +133,26 @@ fn operate(
                 Ok(rustix::fs::fallocate(file, mode, offset, length as u64)?)
             })),
         ),
-        13 => (
+        13 | 34.. => (
             "copy",
             done(open(&path).and_then(|from| {
-                let (to, mut source, mut target) =
-                    (open(&other)?, offset / 4, 3 * offset + length as u64);
-                let end = source + length as u64;
-                loop {
+                let (to, size) = (open(&other)?, from.metadata()?.len());
+                let mut source = random.u64(..=size);
+                let end = size.min(source + length as u64);
+                // Within one file the ranges must not overlap.
+                let is_same = to.metadata()?.ino() == from.metadata()?.ino();
+                let mut target = if is_same { end + offset } else { offset };
+                while source < end {
                     let left = (end - source) as usize;
-                    // Within one file the source must not grow as it is copied.
-                    let left = if to.metadata()?.ino() == from.metadata()?.ino() {
-                        0
-                    } else {
-                        left
-                    };
-                    if rustix::fs::copy_file_range(
+                    rustix::fs::copy_file_range(
                         &from,
                         Some(&mut source),
                         &to,
                         Some(&mut target),
                         left,
-                    )? == 0
-                    {
-                        return Ok(());
-                    }
+                    )?;
                 }
+                Ok(())
             })),
         ),
         14 => (
@@ -230,6 +225,7 @@ fn agrees_with_a_plain_directory(seed: u64, plain: &Path, guest: Option<User>) {
         }
     });
     let (mut random, mut successes) = (Rng::with_seed(seed), 0);
+    let mut snapshots = Vec::new();
     for round in 0..8 {
         let lost = random.choose_multiple(0..6, round % 3);
         pool.destroy(&lost);
@@ -249,6 +245,16 @@ fn agrees_with_a_plain_directory(seed: u64, plain: &Path, guest: Option<User>) {
             );
             successes += usize::from(ours.is_ok());
         }
+        if seed > 0 {
+            pool.ok(&format!("snapshot create POOL {round}"));
+            snapshots.push((round, files::tree(plain)));
+        }
+        if snapshots.len() > 2 {
+            pool.ok(&format!(
+                "snapshot delete POOL {}",
+                snapshots.remove(random.usize(..3)).0
+            ));
+        }
         if random.bool() {
             pool.ok("sync POOL");
             pool.kill();
@@ -259,6 +265,9 @@ fn agrees_with_a_plain_directory(seed: u64, plain: &Path, guest: Option<User>) {
         }
         pool.mount("");
         files::assert_tree(&pool.mnt, &files::tree(plain));
+        for (name, tree) in &snapshots {
+            files::assert_tree(&pool.mnt.join(format!(".snapshots/{name}")), tree);
+        }
         match lost[..] {
             [] => drop(pool.ok("compact POOL")),
             _ => drop(pool.replace(&lost, "")),

@@ -31,6 +31,12 @@ fn import(pool: &Pool) {
 
 fn assert_whole(pool: &Pool) {
     files::assert_tree(&pool.mnt, &files::tree(&pool.path("expected")));
+    if pool.path("snapshots").exists() {
+        files::assert_tree(
+            &pool.mnt.join(".snapshots"),
+            &files::tree(&pool.path("snapshots")),
+        );
+    }
     let seen = pool.mnt.join("empty").metadata().unwrap();
     assert_eq!(
         (seen.uid(), seen.gid(), seen.mtime(), seen.mtime_nsec()),
@@ -64,14 +70,19 @@ fn opens_with_all_its_disks_and_takes_writes(name: &str) -> usize {
     let stripes = pool.json(0, "inspect POOL /late")["stripes"].clone();
     assert!(stripes[0]["code"].as_str().unwrap().starts_with(family));
     let status = pool.status();
-    assert!(status["jobs"][0]["job"] == "scrub" && status["jobs"][0]["paused"] == true);
+    let last_job = status["jobs"].as_array().unwrap().last().unwrap();
+    assert!(last_job["job"] == "scrub" && last_job["paused"] == true);
     pool.mount("");
     assert_whole(&pool);
     files::write(&pool.mnt.join("open/new"), 1, MIB);
     pool.remount();
     files::verify(&pool.mnt.join("open/new"), 1, MIB);
     assert_eq!(pool.json(0, "scrub POOL --dry-run")["shards_found_bad"], 0);
-    let features = Vec::from_iter((folder != "format-1").then_some(folder));
+    let features = match folder {
+        "format-1" => vec![],
+        "snapshots" => vec!["reflinks", folder],
+        _ => vec![folder],
+    };
     assert_eq!(pool.status()["features"], serde_json::json!(features));
     status["tolerance"].as_u64().unwrap() as usize
 }
@@ -123,8 +134,49 @@ each_pool!(
     det_opens: "format-1/det", msr_opens: "format-1/msr", gsd_opens: "format-1/gsd",
     tamo_barg_opens: "format-1/tamo-barg", less_opens: "less/less",
     the_split_tower_opens: "split-tower/tamo-barg", the_papers_tower_opens: "paper-tower/tamo-barg",
-    unequal_racks_open: "unequal-racks/tamo-barg"
+    unequal_racks_open: "unequal-racks/tamo-barg", reflinks_open: "reflinks/clay", snapshots_open: "snapshots/clay"
 );
+
+#[test]
+fn what_stored_pools_share_is_still_compacted_rolled_back_and_freed() {
+    let mut pool = unpack(&archive("snapshots/clay"));
+    import(&pool);
+    pool.ok("snapshot delete POOL last");
+    pool.ok("compact POOL");
+    let kept = pool.json(0, "snapshot rollback POOL first")["name"].clone();
+    pool.mount("");
+    files::assert_tree(&pool.mnt, &files::tree(&pool.path("snapshots/first")));
+    shell(&pool.mnt, "rm -r ./*");
+    pool.remount();
+    pool.ok(&format!(
+        "snapshot delete POOL first {}",
+        kept.as_str().unwrap()
+    ));
+    pool.ok("check POOL");
+    assert_eq!(pool.figure("used_bytes"), 0);
+}
+
+#[test]
+fn a_releases_pool_takes_snapshots_and_copies_once_it_is_asked_to() {
+    let mut pool = unpack(&archive("format-1/clay"));
+    import(&pool);
+    pool.mount("");
+    pool.ok("snapshot create POOL a");
+    assert_labels_begin(&pool, b"\x01\x09snapshots");
+    pool.ok("upgrade POOL");
+    shell(
+        &pool.mnt,
+        "cp sparse copy; echo more >>folder/small1; rm sparse",
+    );
+    let changes = pool.ok("snapshot diff POOL a");
+    assert_eq!(changes, "+ /copy\nM /folder/small1\n- /sparse\n");
+    pool.ok("compact POOL");
+    pool.unmount();
+    pool.ok("snapshot rollback POOL a");
+    pool.ok("check POOL");
+    pool.mount("");
+    assert_whole(&pool);
+}
 
 /// How each label's body begins, which is all that an older release looks at.
 fn assert_labels_begin(pool: &Pool, features: &[u8]) {
@@ -135,7 +187,7 @@ fn assert_labels_begin(pool: &Pool, features: &[u8]) {
 
 #[test]
 fn a_pool_has_a_codes_flag_for_just_as_long_as_it_uses_that_code() {
-    let mut pool = Pool::mounted(7, "--code clay:n=6,k=4");
+    let mut pool = Pool::mounted(7, "--code clay:n=6,k=4 --compatible");
     files::write(&pool.mnt.join("old"), 1, 5 * MIB);
     assert_labels_begin(&pool, b"\0");
     assert!(
@@ -181,9 +233,9 @@ fn relabel(path: &Path, version: u32, features: &[u8]) {
 
 #[test]
 fn a_daemon_stops_writing_when_a_later_release_has_relabelled_a_disk() {
-    let pool = Pool::mounted(6, "");
+    let pool = Pool::mounted(6, "--compatible");
     pool.wait_for_health("healthy");
-    relabel(&pool.disk(2).join("label"), 1, b"\x01\x09snapshots");
+    relabel(&pool.disk(2).join("label"), 1, b"\x01\x09wormholes");
     assert!(
         pool.status()["read_only"]
             .as_str()
@@ -197,7 +249,7 @@ fn a_daemon_stops_writing_when_a_later_release_has_relabelled_a_disk() {
 fn a_later_version_or_an_unknown_feature_is_refused_by_name_and_nothing_changes() {
     let later: [(u32, &[u8], &str); 2] = [
         (2, b"\0", "format version 2"),
-        (1, b"\x01\x09snapshots", "\"snapshots\""),
+        (1, b"\x01\x09wormholes", "\"wormholes\""),
     ];
     for ((version, features, reason), is_on_every_disk) in
         later.into_iter().flat_map(|it| [(it, true), (it, false)])

@@ -2,14 +2,17 @@
 # Makes one small pool for each code: tests/stored/make.sh BINARY tests/stored/NAME [CODE]...
 # Run it once, as root, when a format or a feature is released. Those pools are never made again.
 # BYTES must be enough for a stripe in the code itself, which is 4096 for each data cell.
+# The NAMEs `reflinks` and `snapshots` give pools that use those.
 #
 # Each archive holds the disks d0, d1... of a pool whose daemon was killed, and beside them the
 # plain directory `expected` with the same files. Every kind of record is there.
 set -euo pipefail
+shopt -s nullglob
 regenfs=$(realpath "$1")
 mkdir "$2"
 destination=$(realpath "$2")
 umask 022
+feature=$(basename "$2")
 codes=("${@:3}") bytes=${BYTES:-420000}
 ((${#codes[@]})) || codes=('rs:n=6,k=4' 'clay:n=6,k=4' 'gsrc:n=8,k=6,m=2,a=1' 'det:n=6,k=4,m=3' 'msr:n=5,k=3'
   'gsd:design=fano,delta=2,h=3' 'tamo-barg:racks=4,disks=3,r=2,data-racks=2')
@@ -43,6 +46,28 @@ fill_checkpoint() {
   remount
 }
 
+snapshot() {
+  "$regenfs" snapshot create ./pool.toml "$1"
+  mkdir -p snapshots && cp -a expected "snapshots/$1"
+}
+
+# Leaves a stripe that was compacted while shared, a version that was handed on, and a deleted
+# snapshot that is not swept.
+share() {
+  [[ $feature == reflinks ]] || snapshot first
+  both 'cp large copy && cp sparse folder/sparse && cp folder/small4 folder/inner && chmod 600 short
+    fallocate -p -o 100000 -l 200000 copy && fallocate -p -o 150000 -l 200000 large'
+  [[ $feature == reflinks ]] || snapshot handed-on
+  both 'rm folder/small5 && truncate -s 100000 short && echo more >>sparse && setfattr -n user.size -v 9 large'
+  [[ $feature == reflinks ]] || "$regenfs" snapshot delete ./pool.toml handed-on
+  "$regenfs" unmount ./pool.toml && "$regenfs" compact ./pool.toml && mount_pool
+  if [[ $feature == snapshots ]]; then
+    snapshot unswept && both 'rm folder/small6' && snapshot last
+    "$regenfs" unmount ./pool.toml && "$regenfs" snapshot delete ./pool.toml unswept --no-wait
+    "$regenfs" job pause ./pool.toml prune && mount_pool && rm -r snapshots/{handed-on,unswept}
+  fi
+}
+
 fill_journal() {
   "$regenfs" scrub ./pool.toml --no-wait && "$regenfs" job pause ./pool.toml scrub
   both "tail -c $bytes ../large >late && sync late"
@@ -64,11 +89,12 @@ for code in "${codes[@]}"; do
   "$regenfs" create ./pool.toml --code "$code" --index index "${names[@]}"
   mount_pool
   fill_checkpoint
+  [[ $feature != @(reflinks|snapshots) ]] || share
   fill_journal
   kill -KILL "$("$regenfs" status ./pool.toml --json | grep -oP '"pid": \K\d+')"
   exec 3<&-
   umount --lazy --internal-only mnt
   tar --create --gzip --sort=name --numeric-owner --exclude=lock --exclude=ballast \
-    --file "$destination/${code%%:*}.tar.gz" expected "${names[@]}"
+    --file "$destination/${code%%:*}.tar.gz" expected snapshot[s] "${names[@]}"
   cd / && rm -r "$work"
 done

@@ -165,3 +165,29 @@ pub fn free_bytes(path: &Path) -> u64 {
     let figures = rustix::fs::statvfs(path).unwrap();
     figures.f_bavail * figures.f_frsize
 }
+
+/// `copy_file_range` of just so many bytes, into a file that may be new.
+pub fn copy(from: &Path, mut start: u64, to: &Path, mut offset: u64, length: usize) {
+    let (from, to, end) = (
+        fs::File::open(from).unwrap(),
+        open(to, libc::O_CREAT),
+        start + length as u64,
+    );
+    while start < end {
+        let left = (end - start) as usize;
+        assert!(
+            rustix::fs::copy_file_range(&from, Some(&mut start), &to, Some(&mut offset), left)
+                .unwrap()
+                > 0
+        );
+    }
+}
+
+/// Overwrites a range with seeded bytes, and the same range of what the file should hold.
+pub fn patch(path: &Path, expected: &mut [u8], seed: u64, range: std::ops::Range<usize>) {
+    let new = bytes(seed, range.len());
+    open(path, 0)
+        .write_all_at(&new, range.start as u64)
+        .unwrap();
+    expected[range].copy_from_slice(&new);
+}

@@ -298,6 +298,18 @@ impl Pool {
             .sum()
     }
 
+    /// The bytes of all shard files.
+    pub fn shard_bytes(&self) -> u64 {
+        let all = (0..self.disks.len()).flat_map(|disk| self.shards(disk));
+        all.map(|path| path.metadata().map_or(0, |it| it.len()))
+            .sum()
+    }
+
+    /// A number of `status`.
+    pub fn figure(&self, name: &str) -> usize {
+        self.status()[name].as_u64().unwrap() as usize
+    }
+
     /// The daemon's highest resident memory so far.
     pub fn peak_memory_bytes(&self) -> u64 {
         let status = fs::read_to_string(format!("/proc/{}/status", self.pid.unwrap())).unwrap();
