@@ -150,7 +150,7 @@ impl Content {
         let _ = self
             .store
             .write_with(&self.unsealed, Urgency::None, |unsealed, txn| {
-                let is_allowed = unsealed.phase != Phase::Stopped && unsealed.freezes == 0;
+                let is_allowed = unsealed.phase == Phase::Open && unsealed.freezes == 0;
                 if is_allowed {
                     change(unsealed, txn)
                 } else {

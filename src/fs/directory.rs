@@ -8,7 +8,7 @@ use twox_hash::XxHash3_64;
 use super::{shelf, xattr};
 use crate::error::{Errno, Result};
 use crate::meta::{Body, Entry, ExtentMap, Ino, Inode, Place, Store, Time, Txn, keys};
-use crate::pool::{Pool, features};
+use crate::pool::Pool;
 use crate::text::MAX_NAME_BYTES;
 
 const SLOT_BITS: u32 = 8;
@@ -82,10 +82,11 @@ impl Directories {
 
     /// The hint for an inode that gets this name, in a pool whose format has those.
     pub(super) fn place(&self, directory: Ino, name: &[u8]) -> Option<Place> {
-        let state = self.pool.state();
-        let is_allowed = state.has(features::REFLINKS) || state.has(features::SNAPSHOTS);
         let bucket = (self.name_hash(name).ok()? >> BUCKET_SHIFT) as u32;
-        is_allowed.then_some(Place { directory, bucket })
+        self.pool
+            .state()
+            .may_share()
+            .then_some(Place { directory, bucket })
     }
 
     /// The name that leads from the root to the snapshots, while there are any and no file has it.

@@ -69,10 +69,11 @@ pub(crate) fn salvage(owners: &Owners) -> Result<()> {
         .read(|txn| Ok(txn.catalog().rollback().is_some()))?
     {
         log::warn!(
-            "a rollback was cut short, and is given up; order it again if you still want it"
+            "a rollback was cut short, and is given up; the files from before it are in the latest snapshot"
         );
-        owners.store.write(|txn| catalog::set_rollback(txn, None))?;
     }
+    // Even if its snapshot's record is lost, since that gets a new one.
+    owners.store.write(|txn| catalog::set_rollback(txn, None))?;
     let last = inodes(owners).try_fold(0, |_, it| it.map(|(ino, _)| ino.0))?;
     owners.store.write(|txn| {
         let next = txn.get(&keys::next_ino())?.map_or(0, |next| next.0);

@@ -27,7 +27,10 @@ pub(super) fn check(owners: &Owners, mends: bool, found: Found) -> Result<()> {
     if mends {
         drop_stray_pages(owners)?;
     }
-    let (mut counts, mut incomplete) = (Recount::new(store, mends), Vec::new());
+    let (mut counts, mut incomplete) = (
+        Recount::new(store, mends && owners.pool.state().may_share()),
+        Vec::new(),
+    );
     for file in files(owners) {
         let ((ino, map), mut mapped, mut has_stripes) = (file?, 0, true);
         owners.tree.each_extent(ino, |extent| {
@@ -90,7 +93,10 @@ fn check_findable(owners: &Owners, found: Found) -> Result<()> {
                 return Ok(());
             }
             let problem = format!("stripe {} does not list inode {}", extent.stripe, ino.0);
-            found(problem, &mut |txn| references::borrow(txn, ino, &extent))
+            found(problem, &mut |txn| {
+                references::begin_sharing(txn, extent.stripe, false)?;
+                references::borrow(txn, ino, &extent)
+            })
         })?;
     }
     Ok(())

@@ -122,6 +122,7 @@ pub(crate) fn set_snapshot(
 pub(crate) fn set_rollback(txn: &mut Txn, id: Option<SnapshotId>) -> Result<()> {
     match id {
         Some(id) => txn.put(keys::rollback_due(), &id)?,
+        None if txn.catalog().rollback.is_none() => {}
         None => txn.delete(keys::rollback_due())?,
     }
     txn.notices.push(Notice::Rollback(id));

@@ -27,6 +27,7 @@ pub(crate) mod rollback;
 mod seals;
 mod spans;
 mod tally;
+mod trailing;
 mod txn;
 mod upkeep;
 pub(crate) mod versions;

@@ -3,19 +3,13 @@
 use std::ops::Range;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use serde::{Deserialize, Deserializer, Serialize};
+use serde::{Deserialize, Serialize};
 
+use super::trailing::trailing;
 use crate::stripe::{Encoding, StripeId};
 
 /// Extents refer to this where their own record, or their stripe's, was lost. It reads as EIO.
 pub(crate) const LOST_STRIPE: StripeId = StripeId(0);
-
-/// Reads a last field that is left out when it is empty, as it always is without its feature.
-fn trailing<'de, D: Deserializer<'de>, T: Deserialize<'de>>(
-    rest: D,
-) -> Result<Option<T>, D::Error> {
-    Ok(Option::deserialize(rest).unwrap_or(None))
-}
 
 /// An inode number. None is ever used twice. In a pool that has had a snapshot, the high bits say
 /// which snapshot the inode is seen in. No stored number has any of those.

@@ -211,7 +211,6 @@ fn borrowed(txn: &Txn, file: Ino, extent: &Extent) -> Result<RangeSet<u64>> {
 pub(crate) fn is_findable(txn: &Txn, file: Ino, extent: &Extent) -> Result<bool> {
     let Some(Stripe {
         owners: Some(owners),
-        sharing: Some(_),
         ..
     }) = txn.stripe(extent.stripe)?
     else {

@@ -53,12 +53,18 @@ fn owner(key: &[u8]) -> Ino {
     keys::owner(key).unwrap_or_default()
 }
 
+/// An inode gets a version with any of its other records, even if it stays the same itself.
+fn set(txn: &mut Txn, key: &[u8], value: Option<Vec<u8>>) -> Result<()> {
+    txn.preserve(&keys::inode(owner(key)))?;
+    txn.set(key.to_vec(), value)
+}
+
 fn take_out(txn: &mut Txn, moment: Moment, key: &[u8]) -> Result<()> {
     let now = txn.stored(key, <[u8]>::to_vec)?;
     if now.is_none() || now == moment.get(txn, key)? {
         return Ok(());
     }
-    txn.set(key.to_vec(), None)?;
+    set(txn, key, None)?;
     for extent in versions::extents_in(txn, key, now.as_deref())? {
         references::release(txn, Holder::File(owner(key)), &extent)?;
     }
@@ -80,5 +86,5 @@ fn put_back(txn: &mut Txn, moment: Moment, key: &[u8]) -> Result<()> {
     {
         txn.put(keys::orphan(ino), &())?;
     }
-    txn.set(key.to_vec(), old)
+    set(txn, key, old)
 }

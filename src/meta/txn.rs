@@ -171,11 +171,21 @@ impl<'a> Txn<'a> {
     }
 
     pub(crate) fn put<T: Serialize>(&mut self, key: Key<T>, record: &T) -> Result<()> {
+        self.check_settled(&key.bytes)?;
         self.set(key.bytes, Some(encode(record)))
     }
 
     pub(crate) fn delete<T>(&mut self, key: Key<T>) -> Result<()> {
+        self.check_settled(&key.bytes)?;
         self.set(key.bytes, None)
+    }
+
+    /// While a rollback is due, what a look-up gives of a file is not what is stored.
+    fn check_settled(&self, key: &[u8]) -> Result<()> {
+        match keys::owner(key).and(self.catalog().rollback()) {
+            Some(_) => Err(Errno::ROFS.into()),
+            None => Ok(()),
+        }
     }
 
     pub(super) fn set(&mut self, key: Vec<u8>, value: Option<Vec<u8>>) -> Result<()> {

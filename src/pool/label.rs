@@ -120,6 +120,11 @@ impl State {
         self.features.contains(feature)
     }
 
+    /// Whether the records may have the fields and tables of shared stripes.
+    pub(crate) fn may_share(&self) -> bool {
+        self.has(features::REFLINKS) || self.has(features::SNAPSHOTS)
+    }
+
     pub(crate) fn member(&self, id: DiskId) -> Option<&Member> {
         self.members.iter().find(|member| member.id == id)
     }

@@ -8,10 +8,20 @@ use crate::content::Compaction;
 use crate::daemon::protocol::{Request, SnapshotRequest};
 use crate::daemon::snapshots::keep_schedule;
 use crate::error::Errno;
+use crate::fs::NewNode;
 use crate::jobs::audit;
-use crate::meta::{Snapshot, SnapshotId, Txn, catalog, rollback};
+use crate::meta::{Ino, Snapshot, SnapshotId, Txn, catalog, history, rollback};
+use crate::owners::Owners;
 use crate::snapshots::{MAX_SNAPSHOTS, Naming};
 use crate::stripe::{StripeId, Traffic};
+
+fn take(owners: &Owners, name: &str) -> SnapshotId {
+    owners
+        .snapshots
+        .take(Naming::Given(name.as_bytes()))
+        .unwrap();
+    owners.snapshots.id_of(name.as_bytes()).unwrap()
+}
 
 #[test]
 fn compaction_drops_dead_bytes_and_keeps_shared_ones_shared() {
@@ -63,11 +73,7 @@ fn a_rollback_may_be_cut_short_after_any_record() {
         let mut world = settled(7 * (seed % 6) + 2);
         let owners = world.service().owners.clone();
         let target = user::read_tree(&owners).unwrap();
-        let id = owners
-            .snapshots
-            .take(Naming::Given(b"operator"))
-            .and_then(|it| owners.snapshots.id_of(&it))
-            .unwrap();
+        let id = take(&owners, "operator");
         (0..60).for_each(|_| world.user.act(&owners));
         world.rollback = Some((world.user.model.borrow().tree(), target.clone(), true));
         owners.snapshots.order_rollback(id).unwrap();
@@ -89,14 +95,66 @@ fn a_rollback_may_be_cut_short_after_any_record() {
 }
 
 #[test]
+fn a_salvage_gives_up_a_rollback_whose_snapshot_is_lost_and_frees_nothing() {
+    let world = settled(2);
+    let owners = &world.service().owners;
+    let id = take(owners, "operator");
+    (0..60).for_each(|_| world.user.act(owners));
+    owners.snapshots.order_rollback(id).unwrap();
+    owners
+        .store
+        .write(|txn| catalog::set_snapshot(txn, id, None))
+        .unwrap();
+    audit::salvage(owners).unwrap();
+    owners.fs.finish_starting().unwrap();
+    assert!(album::are_alike(
+        &user::read_tree(owners).unwrap(),
+        &world.user.model.borrow().tree()
+    ));
+    assert!(
+        owners
+            .snapshots
+            .order_rollback(id)
+            .unwrap_err()
+            .to_string()
+            .contains("metadata was lost")
+    );
+    world.empty();
+}
+
+/// Compaction goes by that, to know whether it may move extents from one record to another.
+#[test]
+fn a_rollback_of_one_page_gives_the_inode_a_version_too() {
+    let world = World::new(2, Room::Ample);
+    let (owners, fs) = (&world.service().owners, &world.service().owners.fs);
+    let node = NewNode {
+        mode: libc::S_IFREG,
+        umask: 0,
+        uid: 0,
+        gid: 0,
+        device: 0,
+        target: b"",
+    };
+    let ino = fs.make(Ino::ROOT, Some(b"a"), &node).unwrap().ino;
+    (0..9).for_each(|at| fs.write(ino, 100 * at, vec![1; 10]).unwrap());
+    let id = take(owners, "a");
+    fs.write_back(ino, 0, vec![2; 10]).unwrap();
+    owners.snapshots.roll_back(id).unwrap();
+    owners.snapshots.delete(&[id].into()).unwrap();
+    while owners.room.sweeper.sweep_some().unwrap().is_some() {}
+    assert!(
+        owners
+            .store
+            .read(|txn| history::has_versions(txn, ino))
+            .unwrap()
+    );
+}
+
+#[test]
 fn a_pool_takes_as_many_snapshots_as_it_says_and_refuses_more() {
     let world = settled(2);
     let owners = &world.service().owners;
-    let first = owners
-        .snapshots
-        .take(Naming::Given(b"first"))
-        .and_then(|it| owners.snapshots.id_of(&it))
-        .unwrap();
+    let first = take(owners, "first");
     let fill = |txn: &mut Txn| {
         let (catalog, model) = (txn.catalog(), txn.catalog().get(first).unwrap());
         (1..=(MAX_SNAPSHOTS - 1 - catalog.count()) as u32).try_for_each(|number| {

@@ -193,6 +193,7 @@ impl World {
         let mode = Mode {
             may_write: true,
             is_daemon: true,
+            tracks_access: true,
             ..Mode::default()
         };
         let service = Service::open(Arc::new(self.machine.clone()), self.pool_file(), mode)?;

@@ -36,6 +36,7 @@ pub(crate) struct SnapshotStatus {
     pub created: i64,
     pub unique_bytes: u64,
     pub scheduled: bool,
+    pub salvaged: bool,
 }
 
 pub(crate) struct Snapshots {
@@ -172,6 +173,7 @@ impl Snapshots {
             created: snapshot.created.seconds,
             unique_bytes: unique.get(&id).copied().unwrap_or(0),
             scheduled: snapshot.is_scheduled,
+            salvaged: snapshot.is_salvaged,
         };
         self.store
             .read(|txn| Ok(txn.catalog().within(..).map(describe).collect()))
@@ -238,6 +240,14 @@ impl Snapshots {
     /// Once this returns, the rollback is finished even after a crash. No change is taken until then.
     pub(crate) fn order_rollback(&self, id: SnapshotId) -> Result<Vec<u8>> {
         self.check_takeable(None)?;
+        if self
+            .store
+            .read(|txn| Ok(txn.catalog().get(id).is_some_and(|it| it.is_salvaged)))?
+        {
+            fail!(
+                "metadata was lost after that snapshot was taken, so it may lack records; copy what you need from it instead"
+            );
+        }
         self.commits.flush_all()?;
         self.check_room_to_roll_back(id)?;
         let name = self.timed_name("before-rollback-")?;
