@@ -295,7 +295,7 @@ pub(super) enum Snapshot {
         #[command(flatten)]
         long: Long,
     },
-    /// Show the paths that were added, removed and changed
+    /// Show the paths that were added (+), removed (-) and changed (M)
     #[command(after_help = "Example:\n  regenfs snapshot diff tank monday")]
     Diff {
         /// The pool's name, or the path of its pool file

@@ -117,13 +117,6 @@ pub(super) fn unmount(args: &UnmountHelper) -> Result<u8> {
         return sync().map(|()| 0);
     }
     let stopped = stop.map_or(synced, Call::stopped);
-    while daemon.is_some_and(is_running) {
-        std::thread::sleep(Duration::from_millis(10));
-    }
+    super::mount::await_exit(daemon, Duration::MAX);
     stopped.map(|()| 0)
-}
-
-fn is_running(pid: u32) -> bool {
-    let status = std::fs::read_to_string(format!("/proc/{pid}/status")).unwrap_or_default();
-    status.starts_with("Name:\tregenfs") && !status.contains("State:\tZ")
 }

@@ -5,6 +5,7 @@ use std::fs::OpenOptions;
 use std::io::{Read, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::process::{Command, Stdio};
+use std::time::{Duration, Instant};
 
 use super::args::Mount;
 use super::output::say;
@@ -18,6 +19,8 @@ use crate::text;
 const DATA_LOST: u8 = 4;
 /// A log longer than this is set aside at the next mount.
 const MAX_LOG_BYTES: u64 = 8 << 20;
+/// A thread that hangs on a dead drive may keep a stopped daemon for ever.
+const EXIT_PATIENCE: Duration = Duration::from_secs(5);
 
 pub(super) fn mount(args: &Mount) -> Result<u8> {
     let mut file = super::load(&args.pool)?;
@@ -145,8 +148,23 @@ pub(super) fn sync(file: &PoolFile) -> Result<u8> {
     Ok(0)
 }
 
+/// The drives are busy until the daemon's last thread is gone.
+pub(super) fn await_exit(daemon: Option<u32>, patience: Duration) {
+    let is_running = |pid: u32| {
+        let status = std::fs::read_to_string(format!("/proc/{pid}/status")).unwrap_or_default();
+        status.starts_with("Name:\tregenfs")
+            && !(status.contains("State:\tZ") && status.contains("Threads:\t1\n"))
+    };
+    let started = Instant::now();
+    while daemon.is_some_and(is_running) && started.elapsed() < patience {
+        std::thread::sleep(Duration::from_millis(2));
+    }
+}
+
 pub(super) fn unmount(file: &PoolFile) -> Result<u8> {
+    let daemon = control::status(file).ok().flatten().and_then(|it| it.pid);
     if control::insist(file, &Request::Unmount)?.is_some() {
+        await_exit(daemon, EXIT_PATIENCE);
         return Ok(0);
     }
     mount::dead_mount(file);

@@ -24,6 +24,8 @@ const LOAN_PATIENCE: Duration = Duration::from_secs(30);
 const RESTORE_RETRY: Duration = Duration::from_secs(2);
 /// Less metadata is not worth squeezing, and more would keep a writer waiting.
 const SQUEEZED_BYTES: Range<u64> = 256 << 10..256 << 20;
+/// Beside this many times as much free space, nobody misses what one copy of the metadata takes.
+const NOTICEABLE_SHARE: u64 = 64;
 
 /// The margins are looked at each time the records have grown by this much for snapshots.
 const PRESERVED_BYTES_PER_LOOK: u64 = 1 << 20;
@@ -159,6 +161,17 @@ impl Room {
         Ok(has_gained)
     }
 
+    /// Call it when many records have died at once, so that `df` does not count them as full.
+    pub(crate) fn drop_dead_records(&self) -> Result<()> {
+        self.commits.settle()?;
+        self.ledger.measure();
+        if self.capacity().free_bytes < NOTICEABLE_SHARE * self.store.stored_bytes() {
+            self.next_squeeze.put_off(&self.pool, Duration::ZERO);
+            self.squeeze_metadata()?;
+        }
+        Ok(())
+    }
+
     /// Call it before a change that needs no room but for what a snapshot must keep of it. It is
     /// refused only when going on would leave no room to delete snapshots.
     pub(crate) fn admit_versions(&self) -> Result<()> {
@@ -168,8 +181,9 @@ impl Room {
         }
         self.commits.settle()?;
         self.ledger.measure();
+        // A whole byte, since nothing fits anywhere.
         if self.ledger.is_exhausted()
-            && self.find(0, &|| false).is_err()
+            && self.find(1, &|| false).is_err()
             && self.ledger.is_exhausted()
         {
             return Err(Error::NoSpace(

@@ -85,6 +85,12 @@ impl Service {
             _ => store.check_writable(),
         };
         let mut assessment = self.assess(LostRanges::new())?;
+        if mount.is_some() && self.should_begin() && pool.missing() == 0 {
+            assessment.add_trouble(
+                "the pool has not begun to take writes; if its drives are full, make room on them"
+                    .to_owned(),
+            );
+        }
         if !self.mode.is_daemon
             && let Some(point) = super::mount::dead_mount(&self.file)
         {

@@ -30,6 +30,6 @@ impl Job for Prune {
                 return Ok(false);
             }
         }
-        Ok(true)
+        owners.room.drop_dead_records().map(|()| true)
     }
 }

@@ -233,7 +233,8 @@ impl Store {
         if !self.has_begun() {
             self.pool.check_writable()?;
             return Err(Error::ReadOnly(
-                "it was opened that way; mount it again without `ro`".to_owned(),
+                "it was opened with `ro`, or its disks have taken no write since; see `regenfs status`"
+                    .to_owned(),
             ));
         }
         Ok(())

@@ -70,10 +70,22 @@ impl Snapshots {
         }
     }
 
+    /// By its name, or by how that is listed.
     pub(crate) fn id_of(&self, name: &[u8]) -> Result<SnapshotId> {
-        match self.store.read(|txn| Ok(txn.catalog().named(name)))? {
-            Some(id) => Ok(id),
-            None => fail!(
+        let found = self.store.read(|txn| {
+            let escaped = name.contains(&b'\\').then(|| txn.catalog().within(..));
+            let mut escaped = escaped.into_iter().flatten();
+            let listed = escaped.find(|(_, it)| text::plain(&it.name).as_bytes() == name);
+            Ok((txn.catalog().named(name), listed.map(|(id, _)| id)))
+        })?;
+        match found {
+            (Some(id), None) | (None, Some(id)) => Ok(id),
+            (Some(_), Some(_)) => fail!(
+                "that is one snapshot's name, and how another is listed; give \"{}\" for the first, \
+                 and the second by its name under the snapshots' directory",
+                text::plain(name)
+            ),
+            (None, None) => fail!(
                 "there is no snapshot \"{}\"; `regenfs snapshot list` shows those there are",
                 text::plain(name)
             ),

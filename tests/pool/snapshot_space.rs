@@ -170,12 +170,15 @@ fn records_for_snapshots_never_take_the_room_that_deleting_those_needs() {
     let lab = Lab::new(&[64; 3]);
     let mut pool = lab.pool("");
     pool.mount("");
+    let at_first = free_bytes(&pool.mnt);
     let paths: Vec<_> = (0..4000).map(|at| pool.mnt.join(at.to_string())).collect();
     // Long targets make each version of an inode large.
     paths
         .iter()
         .for_each(|path| std::os::unix::fs::symlink("t".repeat(1000), path).unwrap());
     fill(&pool.mnt.join("filler"), MIB);
+    // So that no data waits for room.
+    pool.ok("compact POOL");
     let mut taken = String::new();
     let refusal = (0..40).find_map(|round| {
         let output = pool
@@ -195,7 +198,11 @@ fn records_for_snapshots_never_take_the_room_that_deleting_those_needs() {
     assert!(pool.log().contains("delete a snapshot"));
     pool.remount();
     pool.ok(&format!("snapshot delete POOL{taken}"));
+    pool.ok("status POOL");
+    pool.ok("snapshot create POOL last");
     shell(&pool.mnt, "rm -r ./*");
+    pool.ok("snapshot delete POOL last");
+    assert!(free_bytes(&pool.mnt) as f64 > 0.9 * at_first as f64);
     files::write(&pool.mnt.join("new"), 1, 16 * MIB);
     pool.ok("check POOL");
 }

@@ -234,6 +234,17 @@ fn a_rollback_needs_an_unmounted_pool_and_can_be_undone() {
 }
 
 #[test]
+fn a_name_is_taken_as_it_is_listed_unless_that_could_be_another() {
+    let pool = Pool::mounted(3, "");
+    pool.ok(r"snapshot create POOL a\b");
+    pool.ok(r"snapshot diff POOL a\\b");
+    pool.ok(r"snapshot create POOL a\\b");
+    pool.refuses(1, r"snapshot delete POOL a\\b", "how another is listed");
+    pool.ok(r"snapshot delete POOL a\\\\b");
+    assert!(pool.mnt.join(r".snapshots/a\b").exists());
+}
+
+#[test]
 fn names_are_those_of_files_and_come_and_go_at_once() {
     let pool = Pool::mounted(3, "");
     let (shelf, odd, long) = (

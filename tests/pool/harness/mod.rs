@@ -255,7 +255,8 @@ impl Pool {
 
     pub fn destroy(&self, disks: &[usize]) {
         for disk in disks.iter().map(|disk| self.disk(*disk)) {
-            fs::remove_dir_all(&disk).unwrap();
+            // A daemon may be adding to it.
+            wait_until("the disk is empty", || fs::remove_dir_all(&disk).is_ok());
             fs::create_dir(&disk).unwrap();
         }
     }
