@@ -7,6 +7,7 @@
 mod cli;
 pub mod code;
 mod content;
+mod crypt;
 mod daemon;
 mod disk;
 mod error;

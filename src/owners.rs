@@ -4,6 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use crate::content::{Commits, Content, Linker, Reader, Repacker, Room, Sealer, Timer, Writer};
+use crate::crypt::Access;
 use crate::error::Result;
 use crate::fs::{Directories, Filesystem, Foundation, Tree};
 use crate::health::Examiner;
@@ -38,6 +39,7 @@ impl Owners {
     /// Recovers the records, changing nothing on the pool's disks.
     pub(crate) fn open(
         pool: Arc<Pool>,
+        access: Access,
         folder: &Path,
         tracks_access: bool,
         is_daemon: bool,
@@ -56,15 +58,15 @@ impl Owners {
             pool.clone(),
             ledger.clone(),
             garbage.clone(),
+            access,
             folder,
             is_daemon,
         )?);
-        let sealer = Arc::new(Sealer::new(store.clone(), stripes.clone()));
+        let sealer = Arc::new(Sealer::new(pool.clone(), store.clone(), stripes.clone()));
         let content = Arc::new(Content::new(
             pool.clone(),
             ledger.clone(),
             store.clone(),
-            stripes.clone(),
             sealer.clone(),
         ));
         let commits = Arc::new(Commits::new(ledger.clone(), store.clone(), content.clone()));
@@ -79,7 +81,7 @@ impl Owners {
         ));
         let room = Arc::new(Room::new(
             pool.clone(),
-            garbage,
+            reader.clone(),
             ledger.clone(),
             store.clone(),
             content.clone(),
@@ -88,7 +90,6 @@ impl Owners {
         ));
         let writer = Arc::new(Writer::new(
             pool.clone(),
-            stripes.clone(),
             content.clone(),
             commits.clone(),
             repacker.clone(),

@@ -3,6 +3,7 @@
 use std::fmt::Write;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
+use std::time::{Duration, UNIX_EPOCH};
 
 pub(crate) const MAX_NAME_BYTES: usize = 255;
 
@@ -65,6 +66,13 @@ pub(crate) fn shell_word(word: &str) -> String {
 
 pub(crate) fn size(bytes: u64) -> String {
     bytesize::ByteSize(bytes).display().iec().to_string()
+}
+
+/// A Unix time as `2026-12-21T06:00:00Z`, within the years that this form has.
+pub(crate) fn date(seconds: i64) -> String {
+    const END_OF_9999: i64 = 253_402_300_799;
+    let time = UNIX_EPOCH + Duration::from_secs(seconds.clamp(0, END_OF_9999) as u64);
+    humantime::format_rfc3339_seconds(time).to_string()
 }
 
 /// Reads `100MiB` or `4TB`. A bare letter, as in `100M`, is binary, as it is for `dd` and `df`.

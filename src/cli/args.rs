@@ -3,9 +3,10 @@
 use std::ffi::OsString;
 use std::path::PathBuf;
 
-use clap::{Args, Parser, Subcommand, ValueEnum};
+use clap::{ArgGroup, Args, Parser, Subcommand, ValueEnum};
 
 use crate::jobs::Kind;
+use crate::pool::Compression;
 
 /// An erasure-coded filesystem over a directory on each of your disks.
 ///
@@ -21,6 +22,9 @@ use crate::jobs::Kind;
 pub(super) struct Cli {
     #[command(subcommand)]
     pub command: Command,
+    /// Read an encrypted pool's passphrase from this file, or with - from standard input
+    #[arg(long, global = true, value_name = "FILE")]
+    pub key_file: Option<PathBuf>,
 }
 
 #[derive(Subcommand)]
@@ -125,14 +129,23 @@ pub(super) enum Command {
         /// The pool's name, or the path of its pool file
         pool: PathBuf,
     },
-    /// Encode the pool anew with another code
-    #[command(after_help = "Example:\n  regenfs convert tank --code clay:n=9,k=6")]
+    /// Add, change, remove or list an encrypted pool's keys
+    #[command(subcommand, after_help = "Example:\n  regenfs key add tank")]
+    Key(Key),
+    /// Write the pool anew with another code or compression
+    #[command(
+        group = ArgGroup::new("change").args(["code", "compress"]).required(true).multiple(true),
+        after_help = "Examples:\n  regenfs convert tank --code clay:n=9,k=6\n  regenfs convert tank --compress zstd"
+    )]
     Convert {
         /// The pool's name, or the path of its pool file
         pool: PathBuf,
         /// The new code, such as clay:n=9,k=6
         #[arg(long, value_name = "SPEC")]
-        code: String,
+        code: Option<String>,
+        /// The new compression: zstd, zstd-LEVEL or none
+        #[arg(long, value_name = "HOW", value_parser = Compression::parse)]
+        compress: Option<Compression>,
         #[command(flatten)]
         long: Long,
     },
@@ -319,6 +332,47 @@ pub(super) enum Snapshot {
     },
 }
 
+#[derive(Subcommand)]
+pub(super) enum Key {
+    /// Add a passphrase, or a recovery key
+    #[command(after_help = "Example:\n  regenfs key add tank --new-key-file /etc/regenfs/tank.key")]
+    Add {
+        #[command(flatten)]
+        new: NewKey,
+        /// Make up a new recovery key, and print it
+        #[arg(long, conflicts_with = "new_key_file")]
+        recovery: bool,
+    },
+    /// Put a new passphrase in the place of the one that you give
+    #[command(after_help = "Example:\n  regenfs key change tank")]
+    Change(NewKey),
+    /// Remove a key, unless it is the last
+    #[command(after_help = "Example:\n  regenfs key remove tank 3")]
+    Remove {
+        /// The pool's name, or the path of its pool file
+        pool: PathBuf,
+        /// As `key list` shows it [default: the key that you give]
+        id: Option<u32>,
+    },
+    /// Show the keys, without their secrets
+    #[command(after_help = "Example:\n  regenfs key list tank")]
+    List {
+        /// The pool's name, or the path of its pool file
+        pool: PathBuf,
+        #[command(flatten)]
+        format: Format,
+    },
+}
+
+#[derive(Args)]
+pub(super) struct NewKey {
+    /// The pool's name, or the path of its pool file
+    pub pool: PathBuf,
+    /// Read the new passphrase from this file
+    #[arg(long, value_name = "FILE")]
+    pub new_key_file: Option<PathBuf>,
+}
+
 #[derive(Args)]
 pub(super) struct OneDisk {
     /// The pool's name, or the path of its pool file
@@ -367,8 +421,14 @@ pub(super) struct Create {
     #[arg(long, value_name = "P")]
     pub parity: Option<usize>,
     /// Use no feature, not even instant copies, so that every release opens the pool
-    #[arg(long)]
+    #[arg(long, conflicts_with_all = ["compress", "encrypt"])]
     pub compatible: bool,
+    /// Compress the files: zstd, or zstd-LEVEL from 1 to 19
+    #[arg(long, value_name = "HOW", value_parser = Compression::parse)]
+    pub compress: Option<Compression>,
+    /// Encrypt contents, names and attributes. It asks for a passphrase, unless given --key-file
+    #[arg(long)]
+    pub encrypt: bool,
     /// Where to keep the index [default: the system's or your state directory]
     #[arg(long, value_name = "DIR")]
     pub index: Option<PathBuf>,

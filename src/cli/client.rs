@@ -54,6 +54,7 @@ fn repeat_warnings(file: &PoolFile) {
 fn offline(file: &PoolFile, request: &Request, bar: &mut Bar) -> Result<Reply> {
     let mode = Mode {
         may_write: request.changes_pool(),
+        needs_key: request.needs_key(),
         ..Mode::default()
     };
     let mut file = file.clone();

@@ -6,19 +6,25 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::args::Create;
+use super::key;
 use super::output::say;
 use crate::code::Codec;
+use crate::crypt::Passphrase;
 use crate::daemon::protocol::{Reply, Request};
 use crate::daemon::{Mode, Service};
 use crate::disk::RealHost;
 use crate::error::{Error, Result};
 use crate::health::shared_drives;
-use crate::pool::{self, DiskState, NewDisk, Pool, absolute, features, locate};
+use crate::pool::{self, Choices, DiskState, NewDisk, Pool, absolute, features, locate};
 use crate::space::{Ledger, racks_misfit};
 use crate::stripe::stripe_capacity;
 use crate::text;
 
-pub(super) fn create(args: &Create, matches: &clap::ArgMatches) -> Result<u8> {
+pub(super) fn create(
+    args: &Create,
+    key_file: Option<&Path>,
+    matches: &clap::ArgMatches,
+) -> Result<u8> {
     let mut disks = Vec::new();
     for path in &args.dirs {
         disks.push(NewDisk {
@@ -66,7 +72,30 @@ pub(super) fn create(args: &Create, matches: &clap::ArgMatches) -> Result<u8> {
         RealHost::shared(),
         args.index.as_deref().map(absolute).transpose()?,
     );
-    let file = pool::create(&host, &locate(&args.pool)?, &disks, &codec, features, index)?;
+    let path = locate(&args.pool)?;
+    if key_file.is_some() && !args.encrypt {
+        return Err(Error::Usage(
+            "--key-file does not encrypt the pool by itself; add --encrypt".to_owned(),
+        ));
+    }
+    let passphrase = args
+        .encrypt
+        .then(|| Passphrase::choose(key_file, "--key-file"))
+        .transpose()?;
+    let (keyring, recovery_key) = passphrase
+        .as_ref()
+        .map(key::first_keys)
+        .transpose()?
+        .unzip();
+    let choices = Choices {
+        features,
+        compression: args.compress.unwrap_or_default(),
+        keyring,
+    };
+    let mut file = pool::create(&host, &path, &disks, &codec, choices, index)?;
+    // Before anything else can fail.
+    recovery_key.iter().for_each(key::show_recovery_key);
+    file.key.given = passphrase;
 
     let service = Service::open(
         host,
@@ -153,9 +182,10 @@ pub(super) fn import(name: &Path, dirs: &[PathBuf], index: Option<&Path>) -> Res
         .collect();
     let found = disks.len() - missing.len();
     say!(
-        "Wrote {}, and found {found} of the pool's {} disks.",
+        "Wrote {}, and found {found} of the pool's {} disks. It is {}encrypted.",
         text::path(&file.path),
-        disks.len()
+        disks.len(),
+        if file.is_encrypted { "" } else { "not " }
     );
     for disk in missing {
         let is_listed = file.disks.contains(&disk.path);

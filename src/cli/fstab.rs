@@ -81,13 +81,16 @@ pub(super) fn mount(mut args: MountHelper) -> Result<u8> {
     if args.fake || is_mounted {
         return Ok(0);
     }
-    super::mount::mount(&Mount {
-        pool: args.pool,
-        mountpoint: args.mountpoint,
-        options: args.options,
-        foreground: false,
-        detached: false,
-    })
+    super::mount::mount(
+        &Mount {
+            pool: args.pool,
+            mountpoint: args.mountpoint,
+            options: args.options,
+            foreground: false,
+            detached: false,
+        },
+        file,
+    )
 }
 
 /// The mount point may be a bind mount, or in another namespace than the daemon's, so this process

@@ -17,7 +17,12 @@ struct Metrics {
 
 impl Metrics {
     /// A name that ends in `_total` is a counter's.
-    fn family(&mut self, name: &str, help: &str, samples: impl IntoIterator<Item = (Labels, u64)>) {
+    fn family<T: std::fmt::Display>(
+        &mut self,
+        name: &str,
+        help: &str,
+        samples: impl IntoIterator<Item = (Labels, T)>,
+    ) {
         let kind = if name.ends_with("_total") {
             "counter"
         } else {
@@ -121,9 +126,9 @@ fn add_pool(metrics: &mut Metrics, status: &Status) {
             status.dead_bytes,
         ),
         (
-            "snapshots",
-            "How many snapshots the pool has.",
-            status.snapshot_count as u64,
+            "encrypted",
+            "Whether the pool is encrypted.",
+            status.encrypted.into(),
         ),
         (
             "snapshot_bytes",
@@ -154,6 +159,16 @@ fn add_pool(metrics: &mut Metrics, status: &Status) {
     for (name, help, value) in figures {
         metrics.family(name, help, [(Labels::new(), value)]);
     }
+    let snapshots = status
+        .snapshot_count
+        .map(|count| (Labels::new(), count as u64));
+    metrics.family("snapshots", "How many snapshots the pool has.", snapshots);
+    let ratio = [(Labels::new(), status.compression_ratio)];
+    metrics.family(
+        "compression_ratio",
+        "The bytes of files for each byte that they take.",
+        ratio,
+    );
     let last_scrub = status
         .last_scrub
         .map(|time| (Labels::new(), time.max(0) as u64));

@@ -6,6 +6,7 @@ mod create;
 mod demo;
 mod fstab;
 mod generator;
+mod key;
 mod logging;
 mod manuals;
 mod metrics;
@@ -25,13 +26,14 @@ use std::process::ExitCode;
 use clap::{CommandFactory, FromArgMatches, Parser};
 
 use crate::code::Codec;
+use crate::crypt::Passphrase;
 use crate::daemon::protocol::{DiskName, Reply, Request, Work};
 use crate::disk::RealHost;
 use crate::error::{Context, Error, Result, fail};
 use crate::health::Health;
 use crate::jobs::{Kind, Options};
-use crate::pool::{PoolFile, absolute, locate};
-use args::{Cli, Command, Disk, JobAction, Long, Minimize, OneDisk};
+use crate::pool::{Compression, PoolFile, absolute, features, locate};
+use args::{Cli, Command, Disk, JobAction, Long, Minimize};
 use output::say;
 
 /// Runs the `regenfs` command with this process's arguments. It takes over the process's logger,
@@ -63,7 +65,7 @@ pub fn run() -> ExitCode {
             logging::start(
                 matches!(&cli.command, Command::Mount(args) if args.foreground || args.detached),
             );
-            dispatch(cli.command, &matches)
+            dispatch(cli, &matches)
         }
     };
     ExitCode::from(outcome.unwrap_or_else(|error| {
@@ -97,7 +99,24 @@ fn disk_name(word: &Path) -> Result<DiskName> {
 }
 
 /// Returns the exit code.
-fn dispatch(command: Command, matches: &clap::ArgMatches) -> Result<u8> {
+fn dispatch(Cli { command, key_file }: Cli, matches: &clap::ArgMatches) -> Result<u8> {
+    let load = |pool: &Path| {
+        let mut file = load(pool)?;
+        file.key.given = key_file.as_deref().map(Passphrase::from_file).transpose()?;
+        Ok(file)
+    };
+    let show = |pool: &Path, request: &Request, as_json: bool| show(&load(pool)?, request, as_json);
+    let run_job = |pool: &Path, work: Work, options: Options, long: &Long| {
+        show(
+            pool,
+            &Request::Run {
+                work,
+                options,
+                waits: !long.no_wait,
+            },
+            long.format.json,
+        )
+    };
     let plain = Options {
         is_requested: true,
         ..Options::default()
@@ -109,9 +128,10 @@ fn dispatch(command: Command, matches: &clap::ArgMatches) -> Result<u8> {
     match command {
         Command::Demo { dir, keep } => demo::run(dir, keep),
         Command::Plan(args) => plan::run(&args),
-        Command::Create(args) => create::create(&args, matches),
+        Command::Create(args) => create::create(&args, key_file.as_deref(), matches),
         Command::Import { pool, dirs, index } => create::import(&pool, &dirs, index.as_deref()),
-        Command::Mount(args) => mount::mount(&args),
+        Command::Mount(args) => mount::mount(&args, load(&args.pool)?),
+        Command::Key(command) => key::run(command, load),
         Command::Unmount { pool } => mount::unmount(&load(&pool)?),
         Command::Sync { pool } => mount::sync(&load(&pool)?),
         Command::Status {
@@ -188,16 +208,12 @@ fn dispatch(command: Command, matches: &clap::ArgMatches) -> Result<u8> {
         Command::Rebalance { pool, long } => {
             run_job(&pool, Work::Job(Kind::Rebalance), plain, &long)
         }
-        Command::Convert { pool, code, long } => {
-            let codec = parse_code(&code)?;
-            for feature in codec.features() {
-                log::warn!(
-                    "while a pool uses this code, releases without the feature \"{feature}\" refuse it"
-                );
-            }
-            let code = codec.spec().to_owned();
-            run_job(&pool, Work::Convert { code }, plain, &long)
-        }
+        Command::Convert {
+            pool,
+            code,
+            compress,
+            long,
+        } => run_job(&pool, conversion(code, compress)?, plain, &long),
         Command::Disk(Disk::Remove { pool, old, long }) => run_job(
             &pool,
             Work::Remove {
@@ -244,8 +260,8 @@ fn dispatch(command: Command, matches: &clap::ArgMatches) -> Result<u8> {
             );
             Ok(0)
         }
-        Command::Disk(Disk::Offline(args)) => set_offline(&args, true),
-        Command::Disk(Disk::Online(args)) => set_offline(&args, false),
+        Command::Disk(Disk::Offline(args)) => set_offline(&load(&args.pool)?, &args.disk, true),
+        Command::Disk(Disk::Online(args)) => set_offline(&load(&args.pool)?, &args.disk, false),
         Command::Job {
             action,
             pool,
@@ -268,9 +284,27 @@ fn dispatch(command: Command, matches: &clap::ArgMatches) -> Result<u8> {
     }
 }
 
-fn set_offline(args: &OneDisk, is_offline: bool) -> Result<u8> {
-    let (file, disk) = (load(&args.pool)?, disk_name(&args.disk)?);
-    client::request(&file, &Request::SetOffline { disk, is_offline })?;
+/// Warns of the features that it brings.
+fn conversion(code: Option<String>, compression: Option<Compression>) -> Result<Work> {
+    let codec = code.as_deref().map(parse_code).transpose()?;
+    let compressing = compression
+        .filter(|it| it.is_on())
+        .map(|_| features::COMPRESSION.to_owned());
+    for feature in codec.iter().flat_map(Codec::features).chain(compressing) {
+        log::warn!("while a pool uses this, releases without the feature \"{feature}\" refuse it");
+    }
+    let code = codec.map(|codec| codec.spec().to_owned());
+    Ok(match compression {
+        Some(compression) => Work::Compress { compression, code },
+        None => Work::Convert {
+            code: code.unwrap_or_default(),
+        },
+    })
+}
+
+fn set_offline(file: &PoolFile, disk: &Path, is_offline: bool) -> Result<u8> {
+    let disk = disk_name(disk)?;
+    client::request(file, &Request::SetOffline { disk, is_offline })?;
     match is_offline {
         true => say!(
             "Offline. Its drive can be unmounted; then use `regenfs disk online` or `regenfs disk replace`."
@@ -299,30 +333,21 @@ fn helper(dirs: Vec<PathBuf>) -> Result<u8> {
     served.context(|| "the helper stops").map(|()| 0)
 }
 
-fn run_job(pool: &Path, work: Work, options: Options, long: &Long) -> Result<u8> {
-    let request = Request::Run {
-        work,
-        options,
-        waits: !long.no_wait,
-    };
-    show(pool, &request, long.format.json)
-}
-
 /// Makes a request and prints the reply. Returns the exit code that its health calls for.
-fn show(pool: &Path, request: &Request, as_json: bool) -> Result<u8> {
-    let file = load(pool)?;
-    let reply = client::request(&file, request)?;
+fn show(file: &PoolFile, request: &Request, as_json: bool) -> Result<u8> {
+    let reply = client::request(file, request)?;
     match &reply {
-        Reply::Status(it) => output::print(it, as_json, || status::show(it, &file)),
-        Reply::Report(it) => output::print(it, as_json, || report::job(it, &file)),
-        Reply::Check(it) => output::print(it, as_json, || report::check(it, &file)),
+        Reply::Status(it) => output::print(it, as_json, || status::show(it, file)),
+        Reply::Report(it) => output::print(it, as_json, || report::job(it, file)),
+        Reply::Check(it) => output::print(it, as_json, || report::check(it, file)),
         Reply::Inspection(it) => output::print(it, as_json, || report::inspection(it)),
         Reply::Export(it) => output::print(it, as_json, || report::export(it)),
         Reply::Jobs(it) => output::print(it, as_json, || report::jobs(it)),
-        Reply::Taken(it) => output::print(it, as_json, || snapshot::taken(it, request, &file)),
-        Reply::Snapshots(it) => output::print(it, as_json, || snapshot::list(it, &file)),
+        Reply::Taken(it) => output::print(it, as_json, || snapshot::taken(it, request, file)),
+        Reply::Snapshots(it) => output::print(it, as_json, || snapshot::list(it, file)),
         Reply::Freed(it) => output::print(it, as_json, || snapshot::freed(it, request)),
         Reply::Difference(it) => output::print(it, as_json, || snapshot::difference(it)),
+        Reply::Keys(_) => {}
         Reply::Upgraded(true) => say!(
             "Copies within the pool are instant now. From now on, releases without the feature \"reflinks\" refuse it."
         ),

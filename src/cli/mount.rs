@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 
 use super::args::Mount;
 use super::output::say;
+use crate::crypt::Passphrase;
 use crate::daemon::protocol::Request;
 use crate::daemon::{Service, control, mount};
 use crate::error::{Context, Result, fail};
@@ -22,11 +23,10 @@ const MAX_LOG_BYTES: u64 = 8 << 20;
 /// A thread that hangs on a dead drive may keep a stopped daemon for ever.
 const EXIT_PATIENCE: Duration = Duration::from_secs(5);
 
-pub(super) fn mount(args: &Mount) -> Result<u8> {
-    let mut file = super::load(&args.pool)?;
+pub(super) fn mount(args: &Mount, mut file: PoolFile) -> Result<u8> {
     let options = MountOptions::parse(&args.options, &mut file.settings)?;
     if !args.foreground && !args.detached {
-        return start_daemon(args);
+        return start_daemon(args, file.key.given.as_ref());
     }
     let asked_read_only = options.is_read_only;
     let has_lost = mount::serve(file, &args.mountpoint, options, |service| {
@@ -44,10 +44,11 @@ pub(super) fn mount(args: &Mount) -> Result<u8> {
 }
 
 /// The daemon writes one byte, the exit code, when it is ready. Otherwise it has said why not.
-fn start_daemon(args: &Mount) -> Result<u8> {
+fn start_daemon(args: &Mount, passphrase: Option<&Passphrase>) -> Result<u8> {
     let program = std::env::current_exe().context(|| "cannot find this program")?;
     close_inherited_files_on_exec();
     let daemon = Command::new(program)
+        .args(passphrase.map(|_| "--key-file=-"))
         .args([
             "mount",
             "--detached",
@@ -56,10 +57,16 @@ fn start_daemon(args: &Mount) -> Result<u8> {
         ])
         .args([&args.pool, &args.mountpoint])
         .env_remove("NOTIFY_SOCKET")
-        .stdin(Stdio::null())
+        .stdin(passphrase.map_or_else(Stdio::null, |_| Stdio::piped()))
         .stdout(Stdio::piped())
         .spawn();
     let mut daemon = daemon.context(|| "cannot start the daemon")?;
+    // The key file may have been a pipe, which can be read only once.
+    if let Some((mut input, passphrase)) = daemon.stdin.take().zip(passphrase) {
+        let _ = input
+            .write_all(passphrase.bytes())
+            .and_then(|()| input.write_all(b"\r\n"));
+    }
     let mut code = [0];
     if daemon
         .stdout

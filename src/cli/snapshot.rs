@@ -3,13 +3,11 @@
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
-use std::time::SystemTime;
 
 use super::args::Snapshot;
 use super::output::{say, table};
 use crate::daemon::protocol::{Freed, Request, SnapshotList, SnapshotRequest, Taken};
 use crate::error::{Error, Result};
-use crate::meta::Time;
 use crate::pool::PoolFile;
 use crate::snapshots::{Difference, SnapshotStatus};
 use crate::text::{self, size};
@@ -89,14 +87,9 @@ pub(super) fn list(list: &SnapshotList, file: &PoolFile) {
         return say!("No snapshots.");
     }
     let row = |it: &SnapshotStatus| {
-        let created: SystemTime = Time {
-            seconds: it.created.max(0),
-            nanoseconds: 0,
-        }
-        .into();
         vec![
             it.name.clone(),
-            humantime::format_rfc3339_seconds(created).to_string(),
+            text::date(it.created),
             size(it.unique_bytes),
             if it.scheduled { "schedule" } else { "command" }.to_owned(),
         ]

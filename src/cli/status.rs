@@ -5,7 +5,7 @@ use super::report;
 use crate::daemon::protocol::{DiskStatus, Status};
 use crate::health::Health;
 use crate::jobs::Kind;
-use crate::pool::{DiskState, PoolFile};
+use crate::pool::{DiskState, PoolFile, features};
 use crate::stripe::helper::HelperStatus;
 use crate::text;
 
@@ -62,11 +62,20 @@ pub(super) fn show(status: &Status, file: &PoolFile) {
         text::size(status.used_bytes),
         text::size(status.usable_bytes)
     );
-    if status.snapshot_count > 0 || status.snapshot_bytes > 0 {
+    if status.snapshot_count > Some(0) || status.snapshot_bytes > 0 {
+        let count = status
+            .snapshot_count
+            .map_or("some".to_owned(), |it| it.to_string());
         say!(
-            "  snapshots {}, which alone hold {} of that",
-            status.snapshot_count,
+            "  snapshots {count}, which alone hold {} of that",
             text::size(status.snapshot_bytes)
+        );
+    }
+    if status.features.iter().any(|it| it == features::COMPRESSION) {
+        say!(
+            "  compress  {}, and the files are {:.2} times what they take",
+            status.compression,
+            status.compression_ratio
         );
     }
     let others = status.codes.iter().filter(|it| it.code != status.code);
@@ -207,6 +216,8 @@ fn advice(status: &Status, pool: &str) -> Option<String> {
             format!(
                 "restore the damaged files from a backup, or delete them, and then:\n  regenfs scrub {pool}"
             )
+        } else if found.health == Health::Damaged {
+            format!("regenfs check {pool}")
         } else if active().count() < width {
             format!("regenfs disk add {pool} NEW_DIR")
         } else if found.degraded_stripes > 0 || found.tolerance_left < found.tolerance {

@@ -6,13 +6,13 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
-use super::sealer::{Source, Sources};
+use super::source::{AtHand, Shards, Source, Sources};
 use super::stream::{STREAK_BYTES, Stream};
 use super::walk::{SMALL_BYTES, Walks};
-use super::{Content, extents, inode};
+use super::{Content, Frames, extents, inode};
 use crate::meta::{Extent, Ino};
 use crate::pool::Pool;
-use crate::stripe::{Forecast, Pinned, Readahead, Stripes, readahead_budget};
+use crate::stripe::{Forecast, Stripes, readahead_budget};
 
 /// Bounds the work of one step ahead in a file of tiny extents.
 const MAX_EXTENTS_AHEAD: usize = 2048;
@@ -23,7 +23,7 @@ pub(crate) struct Ahead {
     pool: Arc<Pool>,
     content: Arc<Content>,
     stripes: Arc<Stripes>,
-    pub(super) chunks: Readahead,
+    pub(super) at_hand: AtHand,
     /// Of the files that are being followed.
     streams: Mutex<FxHashMap<Ino, Stream>>,
     walks: Mutex<Walks>,
@@ -35,7 +35,7 @@ impl Ahead {
             pool,
             content,
             stripes,
-            chunks: Readahead::default(),
+            at_hand: AtHand::default(),
             streams: Mutex::default(),
             walks: Mutex::default(),
         }
@@ -57,7 +57,12 @@ impl Ahead {
 
     /// Drops what was read ahead in vain.
     pub(crate) fn expire(&self, now: std::time::Duration) {
-        self.chunks.expire(now);
+        self.at_hand.chunks.expire(now);
+    }
+
+    /// Drops all of it, since it may keep deleted shards from being freed.
+    pub(super) fn forget(&self) {
+        self.expire(std::time::Duration::MAX);
     }
 
     /// `stored` is where the range is, of a file of this size. Call it before reading that.
@@ -75,7 +80,7 @@ impl Ahead {
         let next = stream.advance(range, now).filter(|next| next.start < size);
         stream.stripe_bytes = stream.stripe_bytes.max(
             in_shards(stored)
-                .map(|it| it.1.bytes as usize)
+                .map(|it| it.1.stripe.bytes as usize)
                 .max()
                 .unwrap_or(0),
         );
@@ -89,6 +94,45 @@ impl Ahead {
         if let Some(next) = next {
             self.lead_stream(ino, size, next);
         }
+    }
+
+    /// Starts reading a range of a stripe's data, and returns how much of it the budget allowed.
+    fn start(&self, shards: &Shards, range: Range<usize>, forecast: Forecast) -> usize {
+        let start = |place: Range<usize>| {
+            self.at_hand
+                .chunks
+                .start(&self.stripes, &shards.stripe, place, forecast)
+        };
+        let Some(frames) = shards.frames.as_ref().filter(|_| !range.is_empty()) else {
+            return start(range);
+        };
+        // Nobody would take the chunk of a frame that is unpacked.
+        let mut numbers = frames.holding(&range);
+        if self
+            .at_hand
+            .leftovers
+            .lock()
+            .has(shards.stripe.stripe, numbers.start)
+        {
+            numbers.next();
+        }
+        let place = frames.place_of(numbers);
+        let reached = frames.at(place.start + start(place));
+        frames.data_of(0..reached).end.clamp(range.start, range.end) - range.start
+    }
+
+    fn has_started(&self, shards: &Shards, at: usize) -> bool {
+        let id = shards.stripe.stripe;
+        let is_unpacked = |frames: &Arc<Frames>| {
+            self.at_hand
+                .leftovers
+                .lock()
+                .has(id, frames.holding(&(at..at + 1)).start)
+        };
+        self.at_hand
+            .chunks
+            .has(id, shards.place_of(at..at + 1).start)
+            || shards.frames.iter().any(is_unpacked)
     }
 
     /// Nothing, if they cannot be looked up.
@@ -111,19 +155,18 @@ impl Ahead {
             .filter(|_| extents.len() == MAX_EXTENTS_AHEAD)
             .map(|it| it.0.end());
         for (extent, stripe) in in_shards(&extents) {
+            let left = size
+                .saturating_sub(extent.offset)
+                .min(stripe.bytes().saturating_sub(extent.in_stripe().start) as u64);
             let goes_on = u64::from(extent.length) >= STREAK_BYTES
-                && (extent.end() == range.end || extent.length >= stripe.bytes / 4)
-                && 2 * (size.saturating_sub(extent.offset))
-                    .min((stripe.bytes.saturating_sub(extent.stripe_offset)).into())
-                    > stripe.bytes.into();
+                && (extent.end() == range.end || extent.length as usize >= stripe.bytes() / 4)
+                && 2 * left > stripe.bytes() as u64;
             let forecast = if goes_on {
                 Forecast::InOrderAndOn
             } else {
                 Forecast::InOrder
             };
-            let started = self
-                .chunks
-                .start(&self.stripes, stripe, extent.in_stripe(), forecast);
+            let started = self.start(stripe, extent.in_stripe(), forecast);
             if started < extent.length as usize {
                 reached = Some(extent.offset + started as u64);
                 break;
@@ -137,15 +180,15 @@ impl Ahead {
         }
     }
 
-    fn lead_walk(&self, ino: Ino, size: u64, first: &Extent, stripe: &Pinned) {
+    fn lead_walk(&self, ino: Ino, size: u64, first: &Extent, stripe: &Shards) {
         let lead = self
             .walks
             .lock()
             .note_begun(ino, first, size, self.pool.uptime());
         if let Some(range) = lead.following {
-            let most = first.in_stripe().start + readahead_budget(stripe.bytes as usize) * 2 / 3;
-            let started = self.chunks.start(
-                &self.stripes,
+            let most =
+                first.in_stripe().start + readahead_budget(stripe.stripe.bytes as usize) * 2 / 3;
+            let started = self.start(
                 stripe,
                 range.start..range.end.min(most).max(range.start),
                 Forecast::InOrder,
@@ -169,20 +212,17 @@ impl Ahead {
     }
 
     /// Returns whether the budget allowed the extent itself.
-    fn start_with_neighbours(&self, extent: &Extent, stripe: &Pinned) -> bool {
-        let start = |range: Range<usize>| {
-            self.chunks
-                .start(&self.stripes, stripe, range, Forecast::AnyOrder)
-        };
+    fn start_with_neighbours(&self, extent: &Extent, stripe: &Shards) -> bool {
+        let start = |range: Range<usize>| self.start(stripe, range, Forecast::AnyOrder);
         let own = extent.in_stripe();
-        if extent.length >= SMALL_BYTES || self.chunks.has(extent.stripe, own.start) {
+        if extent.length >= SMALL_BYTES || self.has_started(stripe, own.start) {
             return start(own.clone()) == own.len();
         }
         let reach = self
             .walks
             .lock()
             .reach(extent.stripe)
-            .min(readahead_budget(stripe.bytes as usize) / 3);
+            .min(readahead_budget(stripe.stripe.bytes as usize) / 3);
         let around = own.start.saturating_sub(reach)..own.end + reach;
         // The nearest first, in the direction in which the disk turns.
         let near = own.start.saturating_sub(reach.min(SMALL_BYTES as usize));
@@ -193,7 +233,7 @@ impl Ahead {
     }
 }
 
-fn in_shards(extents: &[(Extent, Source)]) -> impl Iterator<Item = (&Extent, &Pinned)> {
+fn in_shards(extents: &[(Extent, Source)]) -> impl Iterator<Item = (&Extent, &Shards)> {
     extents.iter().filter_map(|(extent, source)| match source {
         Source::Shards(stripe) => Some((extent, stripe)),
         Source::Inline(_) => None,

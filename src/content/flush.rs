@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::claim::Pick;
+use super::load::Load;
 use super::sealer::{NewStripe, Turn};
 use super::unsealed::Phase;
 use super::{Content, Unsealed, extents, inode, packing};
@@ -50,7 +51,9 @@ impl Content {
 
     /// Gives the picked data a place in the records. After a failure it is still buffered.
     pub(super) fn flush(&self, pick: Pick) -> Result<()> {
-        if let Pick::Files(inos) = pick
+        if self.store.access.is_locked() {
+            return Ok(());
+        } else if let Pick::Files(inos) = pick
             && self.flush_without_io(inos)?
         {
             return Ok(());
@@ -89,26 +92,23 @@ impl Content {
         mut unsealed: MutexGuard<Unsealed>,
         pick: Pick,
     ) -> Result<bool> {
-        let (capacity, is_dense) = (self.stripes.capacity()?, self.ledger.is_short_of_inodes());
+        let (capacity, is_dense) = (self.sealer.capacity()?, self.ledger.is_short_of_inodes());
         let is_forced = matches!(pick, Pick::Replacing(_));
         let claimed = unsealed.claim(pick, capacity, is_dense && !is_forced, self.pool.uptime());
         drop(unsealed);
         let store = |ranges: &Vec<Owner>| {
-            self.store_ranges(ranges, |owners, parts| {
-                let bytes: usize = parts.iter().map(|part| part.len()).sum();
+            self.store_ranges(ranges, |load| {
+                let bytes = load.bytes();
                 if is_forced || self.may_inline(bytes) {
-                    return Ok(self.sealer.inline(owners, parts));
+                    return Ok(self.sealer.inline(load));
                 }
-                match self
-                    .sealer
-                    .seal(turn, owners.clone(), parts, 0, Purpose::Promised)
-                {
+                match self.sealer.seal(turn, load, 0, Purpose::Promised) {
                     // Something else has filled the disks. The metadata's room may still take it.
                     Err(Error::NoSpace(_))
                         if self.store.usage().inline_bytes + (bytes as u64)
                             < MAX_STRANDED_BYTES =>
                     {
-                        Ok(self.sealer.inline(owners, parts))
+                        Ok(self.sealer.inline(load))
                     }
                     sealed => sealed,
                 }
@@ -143,26 +143,27 @@ impl Content {
         }
         let claimed = unsealed.claim(pick, usize::MAX, false, self.pool.uptime());
         drop(unsealed);
-        let outcome = self.store_ranges(&claimed, |owners, parts| {
-            Ok(self.sealer.inline(owners, parts))
-        });
+        let outcome = self.store_ranges(&claimed, |load| Ok(self.sealer.inline(load)));
         self.end_flush(&claimed, &outcome);
         outcome.map(|()| true)
     }
 
-    /// Has `make` put what is left of some claimed ranges into a stripe, and records that.
+    /// Has `make` put what is left of some claimed ranges into stripes, and records each.
     fn store_ranges(
         &self,
         ranges: &[Owner],
-        make: impl FnOnce(Vec<Owner>, &[&[u8]]) -> Result<NewStripe>,
+        make: impl Fn(&mut Load) -> Result<NewStripe>,
     ) -> Result<()> {
         let (owners, pieces) = self.unsealed.lock().gather(ranges);
-        let parts: Vec<&[u8]> = pieces.iter().map(|piece| &**piece).collect();
-        let stripe = make(owners, &parts)?;
-        self.changed.wait_while(&mut self.unsealed.lock(), |it| {
-            ranges.iter().any(|range| it.follows_a_flush(range))
-        });
-        self.maintain(|unsealed, txn| land(unsealed, txn, &stripe))
+        let mut load = Load::new(owners, pieces.iter().map(|piece| &**piece).collect());
+        while load.bytes() > 0 {
+            let stripe = make(&mut load)?;
+            self.changed.wait_while(&mut self.unsealed.lock(), |it| {
+                ranges.iter().any(|range| it.follows_a_flush(range))
+            });
+            self.maintain(|unsealed, txn| land(unsealed, txn, &stripe))?;
+        }
+        Ok(())
     }
 
     fn end_flush(&self, claimed: &[Owner], outcome: &Result<()>) {

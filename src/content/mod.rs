@@ -11,9 +11,13 @@ mod ahead;
 mod buffer;
 mod claim;
 mod commits;
+mod compress;
 pub(crate) mod extents;
 mod flush;
+mod frames;
 mod holes;
+mod load;
+mod pack;
 mod packing;
 mod preallocation;
 mod read;
@@ -22,6 +26,7 @@ mod relocation;
 mod repack;
 mod room;
 mod sealer;
+mod source;
 mod stream;
 mod sweeper;
 mod timer;
@@ -37,9 +42,9 @@ use crate::error::{Errno, Error, Result};
 use crate::meta::{Ino, Inode, Store, Txn, Urgency, keys};
 use crate::pool::Pool;
 use crate::space::{Ledger, Promise};
-use crate::stripe::Stripes;
 use crate::sync::{Condvar, Mutex};
 pub(crate) use commits::Commits;
+pub(crate) use frames::Frames;
 pub(crate) use holes::{Run, Seek};
 pub(crate) use read::Reader;
 pub(crate) use reflink::Linker;
@@ -56,7 +61,6 @@ pub(crate) struct Content {
     pool: Arc<Pool>,
     ledger: Arc<Ledger>,
     store: Arc<Store>,
-    stripes: Arc<Stripes>,
     sealer: Arc<Sealer>,
     unsealed: Mutex<Unsealed>,
     /// Signalled when a flush or a freeze has ended.
@@ -88,7 +92,6 @@ impl Content {
         pool: Arc<Pool>,
         ledger: Arc<Ledger>,
         store: Arc<Store>,
-        stripes: Arc<Stripes>,
         sealer: Arc<Sealer>,
     ) -> Content {
         let (wake, woken) = crossbeam_channel::bounded(1);
@@ -98,7 +101,6 @@ impl Content {
             pool,
             ledger,
             store,
-            stripes,
             sealer,
             changed: Condvar::new(),
             wake,

@@ -7,7 +7,7 @@ pub(super) const OWN_STRIPE_BYTES: u64 = 4 << 20;
 /// A longer list of owners goes into the stripe, to keep its record small.
 pub(super) const MAX_OWNERS_IN_RECORD: usize = 4;
 /// The most that one owner takes in that list.
-const OWNER_BYTES: usize = 28;
+pub(super) const OWNER_BYTES: usize = 28;
 
 /// Adds a range to a sorted list, joining it to the last if it continues that.
 pub(super) fn push_owner(owners: &mut Vec<Owner>, ino: Ino, offset: u64, length: u32) {

@@ -7,7 +7,7 @@ use bytes::Bytes;
 
 use super::ahead::Ahead;
 use super::buffer::Piece;
-use super::sealer::{Source, Sources};
+use super::source::{Source, Sources};
 use super::{Content, extents, inode};
 use crate::disk::Lane;
 use crate::error::Result;
@@ -77,27 +77,23 @@ impl Reader {
 
     /// The extents' bytes, in parts that each have their offset in the file.
     fn fetch(&self, extents: Vec<(Extent, Source)>, lane: Lane) -> Result<Vec<(u64, Bytes)>> {
-        let (stripes, mut parts, mut readings) = (&self.stripes, Vec::new(), Vec::new());
+        let (stripes, at_hand) = (&self.stripes, Some(&self.ahead.at_hand));
+        let (mut parts, mut started) = (Vec::new(), Vec::new());
         for (extent, source) in extents {
-            let (mut at, mut rest) = (extent.offset, extent.in_stripe());
-            let stripe = match source {
-                Source::Shards(stripe) => stripe,
-                Source::Inline(data) => {
-                    parts.push((at, data.slice(rest)));
-                    continue;
+            let (at, range) = (extent.offset, extent.in_stripe());
+            match source {
+                Source::Shards(shards) => {
+                    started.push((at, shards.start(stripes, range, lane, at_hand)?))
                 }
-            };
-            while let Some(part) = self.ahead.chunks.take(stripes, extent.stripe, rest.clone()) {
-                let length = part.len();
-                parts.push((at, part));
-                (at, rest.start) = (at + length as u64, rest.start + length);
-            }
-            if !rest.is_empty() {
-                readings.push((at, stripes.start_read(stripe, rest, lane)?));
+                Source::Inline(data) => parts.push((at, data.slice(range))),
             }
         }
-        for (at, reading) in readings {
-            parts.push((at, stripes.finish_read(reading, &mut Traffic::default())?));
+        for (mut at, fetching) in started {
+            for part in fetching.finish(stripes, at_hand, &mut Traffic::default())? {
+                let start = at;
+                at += part.len() as u64;
+                parts.push((start, part));
+            }
         }
         Ok(parts)
     }

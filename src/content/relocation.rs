@@ -102,11 +102,23 @@ struct Part {
 }
 
 impl Relocation {
-    pub(super) fn new(stripe: NewStripe, copied: Vec<(Ino, Extent, u32)>) -> Relocation {
-        let by_end = |it: (Ino, Extent, u32)| ((it.1.stripe, it.1.in_stripe().end), it);
+    /// `loaded` has each piece with where it starts in a load, of which the stripe has `taken`.
+    pub(super) fn new(
+        stripe: NewStripe,
+        loaded: &[(Ino, Extent, u32)],
+        taken: Range<u32>,
+    ) -> Relocation {
+        let copied = loaded.iter().filter_map(|&(ino, piece, at)| {
+            let in_file = |place: u32| piece.offset + u64::from(place.saturating_sub(at));
+            let part = piece.clip(&(in_file(taken.start)..in_file(taken.end)))?;
+            Some((
+                (part.stripe, part.in_stripe().end),
+                (ino, part, at.saturating_sub(taken.start)),
+            ))
+        });
         Relocation {
+            copied: copied.collect(),
             stripe,
-            copied: copied.into_iter().map(by_end).collect(),
         }
     }
 

@@ -7,9 +7,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::load::Load;
 use super::packing::{self, OWN_STRIPE_BYTES};
 use super::relocation::{self, Relocation};
-use super::sealer::{Sealer, Source, Sources};
+use super::sealer::Sealer;
+use super::source::{Source, Sources};
 use super::{Content, extents};
 use crate::disk::Lane;
 use crate::error::{Error, Result};
@@ -44,15 +46,22 @@ pub(crate) enum Compaction {
 }
 
 impl Compaction {
-    /// Stripes with less than `short_bytes` are worth merging.
-    fn wants(self, stripe: &Stripe, short_bytes: u64) -> bool {
-        let (data, live) = (u64::from(stripe.data_bytes), stripe.held_bytes());
+    /// Stripes with less than `short_bytes` are worth merging. With `expands`, what is compressed
+    /// would no longer be.
+    fn wants(self, stripe: &Stripe, short_bytes: u64, expands: bool) -> bool {
+        let data = stripe.as_stored(stripe.data_bytes.into());
+        let live = if expands {
+            stripe.held_bytes()
+        } else {
+            stripe.used_bytes()
+        };
         let least_dead = match self {
             Compaction::Cheap => data / 3,
             Compaction::Thorough => data / 20,
             Compaction::Desperate => data / 200,
         };
-        stripe.encoding.is_some() && (data > live + least_dead || data < short_bytes)
+        stripe.encoding.is_some()
+            && (data > live + least_dead || u64::from(stripe.data_bytes) < short_bytes)
     }
 }
 
@@ -62,6 +71,8 @@ pub(crate) struct Victims {
     pub stripes: Vec<StripeId>,
     pub live_bytes: u64,
     pub dead_bytes: u64,
+    /// The live ones as they were written.
+    data_bytes: u64,
 }
 
 pub(crate) struct Repacker {
@@ -113,33 +124,65 @@ impl Repacker {
             Compaction::Desperate => 0,
             _ => OWN_STRIPE_BYTES / 2,
         };
-        let mut best = BTreeMap::new();
+        let (mut best, compresses) = (BTreeMap::new(), self.pool.state().compression.is_on());
         for record in self.store.walk_stripes(StripeId(0)) {
             let (id, stripe) = record?;
-            if effort.wants(&stripe, short_bytes) {
-                let (data, live) = (u64::from(stripe.data_bytes).max(1), stripe.held_bytes());
-                best.insert((live * 100 / data, id), (live, data.saturating_sub(live)));
+            if effort.wants(
+                &stripe,
+                short_bytes,
+                !compresses && stripe.compression().is_on(),
+            ) {
+                let (live, dead) = (stripe.used_bytes(), stripe.dead_bytes());
+                best.insert(
+                    (live * 100 / (live + dead).max(1), id),
+                    (live, dead, stripe.held_bytes()),
+                );
             }
             if best.len() > MAX_VICTIMS {
                 best.pop_last();
             }
         }
         let mut groups: Vec<Victims> = Vec::new();
-        for ((_, id), (live, dead)) in best {
-            if groups
-                .last()
-                .is_none_or(|group| group.live_bytes + live > capacity)
-            {
+        let most_data = self.sealer.most_capacity()? as u64;
+        for ((_, id), (live, dead, data)) in best {
+            if groups.last().is_none_or(|group| {
+                group.live_bytes + live > capacity || group.data_bytes + data > most_data
+            }) {
                 groups.push(Victims::default());
             }
             if let Some(group) = groups.last_mut() {
                 group.stripes.push(id);
+                group.data_bytes += data;
                 (group.live_bytes, group.dead_bytes) =
                     (group.live_bytes + live, group.dead_bytes + dead);
             }
         }
         groups.retain(|group| group.stripes.len() > 1 || group.dead_bytes > 0);
         Ok(groups)
+    }
+
+    /// Whether writing it anew would compress it otherwise.
+    pub(crate) fn is_outdated(&self, stripe: &Stripe) -> bool {
+        stripe.encoding.is_some() && stripe.compression() != self.pool.state().compression
+    }
+
+    /// The next such stripes from this one on, as many as may fill one.
+    pub(crate) fn outdated(&self, first: StripeId) -> Result<Victims> {
+        let (mut group, most_data) = (Victims::default(), self.sealer.capacity()? as u64);
+        for record in self.store.walk_stripes(first) {
+            let (id, stripe) = record?;
+            if self.is_outdated(&stripe) {
+                group.data_bytes += stripe.held_bytes();
+                if !group.stripes.is_empty()
+                    && (group.data_bytes > most_data || group.stripes.len() >= MAX_VICTIMS)
+                {
+                    break;
+                }
+                group.stripes.push(id);
+                group.live_bytes += stripe.used_bytes();
+            }
+        }
+        Ok(group)
     }
 
     /// Slows a writer that makes dead bytes faster than compaction in the background removes them.
@@ -169,6 +212,9 @@ impl Repacker {
     }
 
     pub(super) fn pack_inline(&self) -> Result<()> {
+        if self.store.access.is_locked() {
+            return Ok(());
+        }
         let inline = self.store.walk(|id| keys::inline_data(StripeId(id)), 0);
         let ids = inline
             .map(|record| Ok(StripeId(record?.0)))
@@ -215,7 +261,7 @@ impl Repacker {
         traffic: &mut Traffic,
     ) -> Result<Option<u64>> {
         let _repacking = self.repacking.lock();
-        let capacity = self.stripes.capacity()? as u64;
+        let capacity = self.sealer.capacity()? as u64;
         let first = self
             .store
             .read(|txn| extents::of_file(txn, ino, offset..u64::MAX, 1))?;
@@ -260,7 +306,7 @@ impl Repacker {
         }
         for owners in packing::pack(
             &owners,
-            self.stripes.capacity()?,
+            self.sealer.most_capacity()?,
             self.ledger.is_short_of_inodes(),
         ) {
             let old: Vec<(Ino, Extent)> = owners
@@ -281,13 +327,15 @@ impl Repacker {
                 parts.push(&bytes[..]);
                 at += extent.length;
             }
-            if moves.is_empty() {
-                continue;
+            let (mut load, mut sealed) = (Load::new(owners, parts), 0);
+            while load.bytes() > 0 {
+                let stripe = self
+                    .sealer
+                    .seal(&self.sealer.turn(), &mut load, spare, purpose)?;
+                let own_bytes = sealed..sealed + stripe.data_bytes();
+                sealed = own_bytes.end;
+                Relocation::new(stripe, &moves, own_bytes).apply(&self.content, own)?;
             }
-            let stripe = self
-                .sealer
-                .seal(&self.sealer.turn(), owners, &parts, spare, purpose)?;
-            Relocation::new(stripe, moves).apply(&self.content, own)?;
         }
         Ok(())
     }
@@ -305,7 +353,7 @@ impl Repacker {
         let sources: BTreeSet<StripeId> = extents.iter().map(|(_, extent)| extent.stripe).collect();
         // Journaled data has had its room promised.
         let (mut spare, mut purpose) = (0, Purpose::Promised);
-        for id in sources {
+        for id in sources.iter().copied() {
             spare = spare.max(match self.store.pin(id)? {
                 Some(stripe) => {
                     purpose = Purpose::Loan;
@@ -318,6 +366,14 @@ impl Repacker {
             return Err(Error::NoSpace(
                 "a disk is missing, so a new stripe would be weaker than the old".to_owned(),
             ));
+        }
+        if !self.pool.state().compression.is_on() {
+            for id in sources {
+                let source = self.store.read(|txn| txn.stripe(id))?;
+                if source.is_some_and(|it| it.is_framed() && it.compression().is_on()) {
+                    purpose = Purpose::Surplus;
+                }
+            }
         }
         Ok((spare, purpose))
     }
@@ -360,7 +416,7 @@ impl Repacker {
                 {
                     Ok(Source::Shards(stripe)) => {
                         started.push((
-                            stripes.start_read(stripe, range.clone(), Lane::Background)?,
+                            stripe.start(stripes, range.clone(), Lane::Background, None)?,
                             range,
                             members,
                         ));
@@ -374,7 +430,9 @@ impl Repacker {
                 }
             }
             for (reading, range, members) in started {
-                let Ok(read) = stripes.finish_read(reading, traffic) else {
+                // With nothing at hand, it comes in one part.
+                let parts = reading.finish(stripes, None, traffic).unwrap_or_default();
+                let [read] = &parts[..] else {
                     continue;
                 };
                 for at in members {

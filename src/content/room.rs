@@ -6,12 +6,12 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use super::claim::Pick;
-use super::{Commits, Compaction, Content, Repacker, Sweeper};
+use super::{Commits, Compaction, Content, Reader, Repacker, Sweeper};
 use crate::error::{Errno, Error, Result};
 use crate::meta::Store;
 use crate::pool::Pool;
 use crate::space::{Capacity, Ledger};
-use crate::stripe::{Garbage, Traffic};
+use crate::stripe::Traffic;
 use crate::sync::RwLock;
 use crate::text;
 
@@ -59,7 +59,7 @@ pub(crate) fn held_by_snapshots(bytes: u64) -> String {
 
 pub(crate) struct Room {
     pool: Arc<Pool>,
-    garbage: Arc<Garbage>,
+    reader: Arc<Reader>,
     ledger: Arc<Ledger>,
     store: Arc<Store>,
     content: Arc<Content>,
@@ -79,7 +79,7 @@ pub(crate) struct Room {
 impl Room {
     pub(crate) fn new(
         pool: Arc<Pool>,
-        garbage: Arc<Garbage>,
+        reader: Arc<Reader>,
         ledger: Arc<Ledger>,
         store: Arc<Store>,
         content: Arc<Content>,
@@ -91,7 +91,7 @@ impl Room {
             preserved_with_room: AtomicU64::new(0),
             next_complaint: NotBefore::default(),
             pool,
-            garbage,
+            reader,
             ledger,
             store,
             content,
@@ -118,6 +118,7 @@ impl Room {
             other => return other,
         }
         let _alone = self.loans.write();
+        self.reader.ahead.forget();
         self.commits.settle()?;
         rewrite()
     }
@@ -230,6 +231,9 @@ impl Room {
             let _ = self.content.flush(Pick::Everything);
             self.commits.commit()?;
             self.ledger.measure();
+            if self.store.has_garbage() {
+                self.reader.ahead.forget();
+            }
             while !fits()? && self.store.collect_some()? {}
             if fits()? {
                 break;
@@ -245,7 +249,7 @@ impl Room {
             if !std::mem::replace(&mut has_squeezed, true) && self.squeeze_metadata()? {
                 continue;
             }
-            if pauses < MAX_PAUSES && (is_deleting || (may_fit && !self.garbage.is_empty())) {
+            if pauses < MAX_PAUSES && (is_deleting || (may_fit && self.store.has_garbage())) {
                 // Other writers may be waiting for the same deletions.
                 (pauses, no_loans) = (pauses + 1, None);
                 self.pool.sleep(PAUSE);

@@ -1,55 +1,27 @@
-//! The one way from bytes to a stripe, and from an extent back to where its bytes are.
+//! The one way from bytes to a stripe.
 
-use std::collections::BTreeMap;
-use std::collections::btree_map::Entry;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
-use bytes::Bytes;
 use serde_bytes::ByteBuf;
 
-use super::packing::MAX_OWNERS_IN_RECORD;
-use crate::disk::Lane;
+use super::compress::FRAME_BYTES;
+use super::load::Load;
+use super::pack::{MAX_DATA_BYTES, Packer};
+use super::packing::{MAX_OWNERS_IN_RECORD, OWN_STRIPE_BYTES};
+use super::source::Source;
+use crate::disk::{Lane, afford};
 use crate::error::{Error, Result};
-use crate::meta::{Extent, Owner, Store, Stripe, Txn, keys};
+use crate::meta::{FrameMap, Owner, Packing, Store, Stripe, Txn, keys};
+use crate::pool::Pool;
 use crate::space::Purpose;
 use crate::stripe::{Pinned, StripeId, Stripes, Traffic};
 use crate::sync::{Mutex, MutexGuard};
 
-/// Where a stripe's bytes are.
-#[derive(Clone)]
-pub(super) enum Source {
-    Shards(Pinned),
-    Inline(Bytes),
-}
-
-/// Looks each stripe up once.
-#[derive(Default)]
-pub(super) struct Sources(BTreeMap<StripeId, Source>);
-
-impl Sources {
-    pub(super) fn of(&mut self, stripes: &Stripes, txn: &Txn, extent: &Extent) -> Result<Source> {
-        let id = extent.stripe;
-        let lost = || Error::DataLost(format!("the record of stripe {id} is lost"));
-        let source = match self.0.entry(id) {
-            Entry::Occupied(known) => known.into_mut(),
-            Entry::Vacant(unknown) => {
-                unknown.insert(match txn.stripe(id)?.ok_or_else(lost)?.encoding {
-                    Some(encoding) => Source::Shards(stripes.pin(encoding)?),
-                    None => Source::Inline(
-                        txn.get(&keys::inline_data(id))?
-                            .ok_or_else(lost)?
-                            .into_vec()
-                            .into(),
-                    ),
-                })
-            }
-        };
-        match source {
-            Source::Inline(bytes) if extent.in_stripe().end > bytes.len() => Err(lost()),
-            _ => Ok(source.clone()),
-        }
-    }
-}
+/// A stripe's data waits in memory until it is sealed, so stripes are filled only up to this ratio.
+const MOST_FILLED_RATIO: usize = 4;
+/// Somewhat less is gathered than should fit, since what did not would make a stripe of its own.
+const FILLED_PERCENT: usize = 94;
 
 /// A stripe that no extent refers to yet.
 pub(super) struct NewStripe {
@@ -60,11 +32,15 @@ pub(super) struct NewStripe {
 }
 
 enum Contents {
-    Shards(Pinned),
+    Shards(Pinned, Option<Packing>, Option<FrameMap>),
     Inline(ByteBuf),
 }
 
 impl NewStripe {
+    pub(super) fn data_bytes(&self) -> u32 {
+        self.owners.iter().map(|owner| owner.length).sum()
+    }
+
     /// Each owner, with where its bytes start in the stripe.
     pub(super) fn places(&self) -> impl Iterator<Item = (&Owner, u32)> {
         self.owners.iter().scan(0, |at, owner| {
@@ -74,32 +50,38 @@ impl NewStripe {
 
     /// The stripe goes again at the end of the transaction unless an extent refers to it by then.
     pub(super) fn record(&self, txn: &mut Txn) -> Result<()> {
-        let (encoding, is_listed) = match &self.contents {
-            Contents::Shards(stripe) => (
-                Some((**stripe).clone()),
-                self.owners.len() > MAX_OWNERS_IN_RECORD,
-            ),
+        let (encoding, packing) = match &self.contents {
+            Contents::Shards(stripe, packing, map) => {
+                map.iter()
+                    .try_for_each(|map| txn.put(keys::frame_map(self.id), map))?;
+                (Some((**stripe).clone()), *packing)
+            }
             Contents::Inline(bytes) => {
                 txn.put(keys::inline_data(self.id), bytes)?;
-                (None, false)
+                (None, None)
             }
         };
-        let data_bytes = self.owners.iter().map(|owner| owner.length).sum();
+        let is_listed = encoding.is_some() && self.owners.len() > MAX_OWNERS_IN_RECORD;
         let owners = (!is_listed).then(|| self.owners.clone());
         txn.put_stripe(
             self.id,
             Stripe {
-                data_bytes,
+                data_bytes: self.data_bytes(),
                 live_bytes: 0,
                 owners,
                 encoding,
                 sharing: None,
+                packing,
             },
         )
     }
 }
 
 pub(crate) struct Sealer {
+    pool: Arc<Pool>,
+    /// How much data has lately made 100 bytes of a stripe.
+    ratio_percent: AtomicUsize,
+    threads: usize,
     store: Arc<Store>,
     stripes: Arc<Stripes>,
     /// One is held while a stripe is encoded and written, which bounds the memory that takes.
@@ -109,8 +91,12 @@ pub(crate) struct Sealer {
 pub(super) type Turn<'a> = MutexGuard<'a, ()>;
 
 impl Sealer {
-    pub(crate) fn new(store: Arc<Store>, stripes: Arc<Stripes>) -> Sealer {
+    pub(crate) fn new(pool: Arc<Pool>, store: Arc<Store>, stripes: Arc<Stripes>) -> Sealer {
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
         Sealer {
+            threads: if pool.has_threads() { cores } else { 1 },
+            pool,
+            ratio_percent: AtomicUsize::new(100),
             store,
             stripes,
             turns: Default::default(),
@@ -130,36 +116,77 @@ impl Sealer {
         self.turns[1].try_lock()
     }
 
-    /// Writes the owners' bytes durably to shards.
-    pub(super) fn seal(
-        &self,
-        _: &Turn,
-        owners: Vec<Owner>,
-        parts: &[&[u8]],
-        spare: usize,
-        purpose: Purpose,
-    ) -> Result<NewStripe> {
-        let list = match owners.len() > MAX_OWNERS_IN_RECORD {
-            true => postcard::to_stdvec(&owners).expect("owners always serialize"),
-            false => Vec::new(),
-        };
-        let id = self.stripes.new_id();
-        let stripe = self
-            .stripes
-            .write(id, &[parts, &[&list]].concat(), spare, purpose)?;
-        Ok(NewStripe {
-            id,
-            owners,
-            contents: Contents::Shards(stripe),
+    fn packer(&self) -> Result<Packer<'_>> {
+        Ok(Packer {
+            compression: self.pool.state().compression,
+            key: self.store.access.key()?,
+            capacity: self.stripes.capacity()?,
+            threads: self.threads,
         })
     }
 
-    /// A stripe whose bytes are a record, and so durable with the next commit. It costs no I/O.
-    pub(super) fn inline(&self, owners: Vec<Owner>, parts: &[&[u8]]) -> NewStripe {
+    /// How much data is likely to fill a stripe.
+    pub(super) fn capacity(&self) -> Result<usize> {
+        self.capacity_at(self.ratio_percent.load(Ordering::Relaxed) * FILLED_PERCENT / 100)
+    }
+
+    /// The most data that is gathered for one stripe.
+    pub(super) fn most_capacity(&self) -> Result<usize> {
+        self.capacity_at(100 * MOST_FILLED_RATIO)
+    }
+
+    fn capacity_at(&self, ratio_percent: usize) -> Result<usize> {
+        let packer = self.packer()?;
+        let least = packer.fitting(packer.capacity);
+        let likely = (packer.capacity / 100 * ratio_percent.min(100 * MOST_FILLED_RATIO))
+            .min(afford(MAX_DATA_BYTES));
+        Ok(if packer.compression.is_on() {
+            least.max(likely - likely % FRAME_BYTES)
+        } else {
+            least
+        })
+    }
+
+    /// Writes as much of the load as one stripe holds durably to shards, and takes that off it.
+    pub(super) fn seal(
+        &self,
+        _: &Turn,
+        load: &mut Load,
+        spare: usize,
+        purpose: Purpose,
+    ) -> Result<NewStripe> {
+        let (id, packer) = (self.stripes.new_id(), self.packer()?);
+        let packed = packer.pack(id, load)?;
+        let stripe = self
+            .stripes
+            .write(id, &packed.parts(load), spare, purpose)?;
+        if packed.data_bytes as u64 >= OWN_STRIPE_BYTES {
+            let ratio_percent = 100 * packed.data_bytes as u64 / u64::from(stripe.bytes);
+            self.ratio_percent
+                .store(ratio_percent as usize, Ordering::Relaxed);
+        }
+        load.advance(packed.data_bytes);
+        let (compression, is_framed) = (packer.compression, packed.map.is_some());
+        let packing = (compression.is_on() || is_framed).then_some(Packing {
+            compression,
+            is_framed,
+        });
+        Ok(NewStripe {
+            id,
+            owners: packed.owners,
+            contents: Contents::Shards(stripe, packing, packed.map),
+        })
+    }
+
+    /// All of the load, as a stripe whose bytes are a record, and so durable with the next commit.
+    /// It costs no I/O.
+    pub(super) fn inline(&self, load: &mut Load) -> NewStripe {
+        let load = std::mem::replace(load, Load::new(Vec::new(), Vec::new()));
+        let parts: Vec<&[u8]> = load.slices(0..load.bytes()).collect();
         NewStripe {
             id: self.stripes.new_id(),
-            owners,
             contents: Contents::Inline(parts.concat().into()),
+            owners: load.owners,
         }
     }
 
@@ -168,13 +195,21 @@ impl Sealer {
         let Some(stripe) = self.store.read(|txn| txn.stripe(id))? else {
             return Ok(Vec::new());
         };
-        let (None, Some(shards)) = (&stripe.owners, self.store.pin(id)?) else {
-            return Ok(stripe.owners.unwrap_or_default());
+        if let Some(owners) = stripe.owners {
+            return Ok(owners);
+        }
+        let Source::Shards(shards) = self.store.read(|txn| Source::of(&self.stripes, txn, id))?
+        else {
+            return Ok(Vec::new());
         };
-        let list = stripe.data_bytes as usize..shards.bytes as usize;
-        let list = self
+        let place =
+            shards.place_of(0..stripe.data_bytes as usize).end..shards.stripe.bytes as usize;
+        let mut list = self
             .stripes
-            .read(&shards, list, Lane::Background, traffic)?;
+            .read(&shards.stripe, place, Lane::Background, traffic)?;
+        if let Some(frames) = &shards.frames {
+            list = frames.decrypt(frames.count(), &list)?.into();
+        }
         postcard::from_bytes(&list)
             .map_err(|_| Error::Failed(format!("stripe {id} has no list of owners")))
     }

@@ -12,7 +12,6 @@ use super::{Commits, Content, Repacker, Room, claim, extents, inode};
 use crate::error::{Errno, Result};
 use crate::meta::{Body, Ino, Inode, Txn, keys};
 use crate::pool::Pool;
-use crate::stripe::Stripes;
 
 const MAX_FILE_BYTES: u64 = 1 << 60;
 const EXTENTS_PER_STEP: usize = 16_384;
@@ -56,7 +55,6 @@ pub(crate) fn end_of(offset: u64, length: u64) -> Result<u64> {
 
 pub(crate) struct Writer {
     pool: Arc<Pool>,
-    stripes: Arc<Stripes>,
     content: Arc<Content>,
     commits: Arc<Commits>,
     repacker: Arc<Repacker>,
@@ -68,7 +66,6 @@ pub(crate) struct Writer {
 impl Writer {
     pub(crate) fn new(
         pool: Arc<Pool>,
-        stripes: Arc<Stripes>,
         content: Arc<Content>,
         commits: Arc<Commits>,
         repacker: Arc<Repacker>,
@@ -76,7 +73,6 @@ impl Writer {
     ) -> Writer {
         Writer {
             pool,
-            stripes,
             content,
             commits,
             repacker,
@@ -94,7 +90,7 @@ impl Writer {
         origin: Origin,
         is_deleting: IsDeleting,
     ) -> Result<()> {
-        let (bytes, capacity) = (data.len() as u64, self.stripes.capacity()?);
+        let (bytes, capacity) = (data.len() as u64, self.content.sealer.capacity()?);
         let (end, budget) = (end_of(offset, bytes)?, claim::budget(capacity));
         if data.is_empty() {
             return Ok(());

@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::inspect::inspect;
 use super::membership::being_removed;
 use super::protocol::{Check, Reply, Report, Request, Work};
-use super::{Service, snapshots};
+use super::{Service, settings, snapshots};
 use crate::error::{Error, Result, fail};
 use crate::fuse::Mount;
 use crate::health::Health;
@@ -29,7 +29,12 @@ impl Service {
         if request.changes_pool() && !self.may_write() {
             fail!("the pool is mounted with `ro`; unmount it first");
         }
+        if request.needs_key() {
+            self.owners.store.access.key()?;
+        }
         match request {
+            Request::ListKeys => return settings::keyring(self).map(Reply::Keys),
+            Request::SetKeys { old, new } => settings::set_keys(self, old, new)?,
             Request::Status => return Ok(Reply::Status(Box::new(self.status()?))),
             Request::Check => return self.check(watcher).map(Reply::Check),
             Request::Inspect { path } => {
@@ -47,7 +52,7 @@ impl Service {
             } => return self.run_work(work, *options, *waits, watcher),
             Request::Snapshot(request) => return snapshots::handle(self, request, watcher),
             Request::Upgrade => {
-                return snapshots::enable(self, features::REFLINKS).map(Reply::Upgraded);
+                return settings::enable(self, features::REFLINKS).map(Reply::Upgraded);
             }
             Request::Sync => self.sync()?,
             Request::AwaitStop => {}
@@ -193,6 +198,11 @@ impl Service {
             }
             Work::Remove { disk } => self.remove_disk(disk).map(|()| Kind::Remove)?,
             Work::Convert { code } => self.change_code(code).map(|()| Kind::Convert)?,
+            Work::Compress { compression, code } => {
+                settings::check_compression(self, *compression)?;
+                code.iter().try_for_each(|code| self.change_code(code))?;
+                settings::set_compression(self, *compression).map(|()| Kind::Convert)?
+            }
             Work::Job(kind @ (Kind::Scan | Kind::Scrub | Kind::Rebuild))
                 if self.owners.content.check_changeable().is_err() =>
             {
@@ -220,10 +230,17 @@ impl Service {
             self.check_replaced(&old, &found)?;
         }
         let code_now = self.owners.pool.state().code.clone();
-        if let Work::Convert { code } = work
+        if let Work::Convert { code }
+        | Work::Compress {
+            code: Some(code), ..
+        } = work
             && self.owners.pool.codec(code)?.spec() != code_now
         {
             fail!("another command has converted the pool to {code_now} meanwhile");
+        }
+        let compression_now = self.owners.pool.state().compression;
+        if matches!(work, Work::Compress { compression, .. } if *compression != compression_now) {
+            fail!("another command has set the compression to {compression_now} meanwhile");
         }
         let is_in_doubt = match kind {
             Kind::DryRun => {

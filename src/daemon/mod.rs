@@ -10,6 +10,7 @@ mod inspect;
 mod membership;
 pub(crate) mod mount;
 pub(crate) mod protocol;
+mod settings;
 pub(crate) mod snapshots;
 mod status;
 mod supervisor;
@@ -49,6 +50,8 @@ pub(crate) struct Mode {
     pub may_write: bool,
     /// Waits for late disks, resumes saved jobs and starts scheduled ones.
     pub is_daemon: bool,
+    /// An encrypted pool is not opened without its key.
+    pub needs_key: bool,
     pub accepts_loss: bool,
     pub tracks_access: bool,
 }
@@ -68,15 +71,18 @@ pub(crate) struct Service {
 
 impl Service {
     /// Opens the pool, and makes it writable if the mode and the disks allow. Starts no thread.
-    pub(crate) fn open(host: Arc<dyn Host>, file: PoolFile, mode: Mode) -> Result<Service> {
+    pub(crate) fn open(host: Arc<dyn Host>, mut file: PoolFile, mode: Mode) -> Result<Service> {
         let patience = if mode.is_daemon {
             file.settings.disk_wait
         } else {
             Duration::ZERO
         };
         let pool = Arc::new(Pool::open(host, &file, patience)?);
+        let access = file.access(pool.state().keyring.as_ref(), mode.needs_key)?;
+        file.key.given = None;
         let owners = Arc::new(Owners::open(
             pool.clone(),
+            access,
             &file.state_folder(),
             mode.tracks_access,
             mode.is_daemon,

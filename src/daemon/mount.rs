@@ -121,6 +121,7 @@ pub(crate) fn serve(
     let mode = Mode {
         may_write: !options.is_read_only,
         is_daemon: true,
+        needs_key: true,
         accepts_loss: options.accepts_loss,
         tracks_access: !options.ignores_access,
     };

@@ -4,10 +4,11 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
+use crate::crypt::Keyring;
 use crate::disk::ErrorCounts;
 use crate::health::{Assessment, Health};
 use crate::jobs::{Counts, JobStatus, Kind, Options};
-use crate::pool::DiskState;
+use crate::pool::{Compression, DiskState};
 use crate::snapshots::{Difference, SnapshotStatus};
 use crate::stripe::helper::HelperStatus;
 
@@ -52,6 +53,12 @@ pub(crate) enum Request {
     },
     Snapshot(SnapshotRequest),
     Upgrade,
+    ListKeys,
+    /// No passphrase comes through the socket: the client has wrapped the master key itself.
+    SetKeys {
+        old: Keyring,
+        new: Keyring,
+    },
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -79,6 +86,11 @@ pub(crate) enum Work {
     Convert {
         code: String,
     },
+    /// A conversion that changes the compression, and perhaps the code.
+    Compress {
+        compression: Compression,
+        code: Option<String>,
+    },
 }
 
 impl Work {
@@ -105,7 +117,7 @@ impl Request {
             Request::PauseJobs { .. } | Request::CancelJobs { .. } | Request::AddDisk { .. } => {
                 true
             }
-            Request::Upgrade => true,
+            Request::Upgrade | Request::SetKeys { .. } => true,
             Request::Snapshot(request) => matches!(
                 request,
                 SnapshotRequest::Create { .. }
@@ -113,6 +125,29 @@ impl Request {
                     | SnapshotRequest::Rollback { .. }
             ),
             _ => false,
+        }
+    }
+
+    /// Whether an encrypted pool must be unlocked for it.
+    pub(crate) fn needs_key(&self) -> bool {
+        match self {
+            Request::Run { work, .. } => matches!(
+                work,
+                Work::Convert { .. }
+                    | Work::Compress { .. }
+                    | Work::Replace {
+                        accepts_loss: true,
+                        ..
+                    }
+                    | Work::Job(Kind::Compact | Kind::Convert | Kind::Prune)
+            ),
+            _ => matches!(
+                self,
+                Request::Check
+                    | Request::Inspect { .. }
+                    | Request::Export { .. }
+                    | Request::Snapshot(_)
+            ),
         }
     }
 
@@ -142,6 +177,7 @@ pub(crate) enum Reply {
     Difference(Difference),
     /// Whether the pool got a feature that it lacked.
     Upgraded(bool),
+    Keys(Keyring),
 }
 
 impl Reply {
@@ -176,11 +212,20 @@ pub(crate) struct Status {
     /// What a release must know to open the pool.
     #[serde(default)]
     pub features: Vec<String>,
+    /// That of new stripes.
+    #[serde(default)]
+    pub compression: String,
+    /// The bytes of files for each byte that they take.
+    #[serde(default)]
+    pub compression_ratio: f64,
+    #[serde(default)]
+    pub encrypted: bool,
     pub usable_bytes: u64,
     pub used_bytes: u64,
     pub dead_bytes: u64,
+    /// `None` without the key.
     #[serde(default)]
-    pub snapshot_count: usize,
+    pub snapshot_count: Option<usize>,
     /// What only snapshots hold. It is part of `used_bytes`.
     #[serde(default)]
     pub snapshot_bytes: u64,

@@ -1,4 +1,4 @@
-//! The commands for snapshots and for features, and the schedule.
+//! The commands for snapshots, and the schedule.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -7,11 +7,11 @@ use crossbeam_channel::{Receiver, RecvTimeoutError};
 
 use super::commands::Watcher;
 use super::protocol::{Freed, Reply, SnapshotList, SnapshotRequest, Taken};
-use super::{Complaint, Service};
+use super::{Complaint, Service, settings};
 use crate::error::{Result, fail};
 use crate::jobs::{Kind, Options, Ticket};
 use crate::meta::SnapshotId;
-use crate::pool::{Quorum, features};
+use crate::pool::features;
 use crate::snapshots::{Naming, diff};
 use crate::text;
 
@@ -90,21 +90,6 @@ pub(super) fn handle(
     })
 }
 
-/// Gives the pool a feature, before anything is written that needs it. Returns whether it was new.
-pub(super) fn enable(service: &Service, feature: &str) -> Result<bool> {
-    let is_new = || !service.owners.pool.state().has(feature);
-    if !is_new() {
-        return Ok(false);
-    }
-    let _alone = service.jobs.membership.lock();
-    service.owners.content.check_writable()?;
-    service
-        .reconfigure(Quorum::Both, false, &|state| {
-            _ = state.features.insert(feature.to_owned())
-        })
-        .map(|()| true)
-}
-
 fn taken(service: &Service, name: &[u8], first: bool) -> Taken {
     let (name, directory) = (
         text::plain(name),
@@ -124,7 +109,7 @@ fn take(service: &Service, naming: Naming) -> Result<Taken> {
         Naming::Time | Naming::Scheduled => None,
     })?;
     service.take_mapped_pages()?;
-    let first = enable(service, features::SNAPSHOTS)?;
+    let first = settings::enable(service, features::SNAPSHOTS)?;
     Ok(taken(service, &snapshots.take(naming)?, first))
 }
 

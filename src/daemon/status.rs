@@ -113,10 +113,19 @@ impl Service {
                 .map(|(code, bytes)| CodeUse { code, bytes })
                 .collect(),
             features: pool.state().features.iter().cloned().collect(),
+            compression: pool.state().compression.to_string(),
+            compression_ratio: match tally.usage.live_bytes {
+                stored if stored > 0 && tally.compressed > 0 => {
+                    (100.0 * tally.uncompressed_bytes as f64 / stored as f64).round() / 100.0
+                }
+                _ => 1.0,
+            },
+            encrypted: store.access.is_encrypted(),
             usable_bytes: capacity.used_bytes + capacity.free_bytes,
             used_bytes: capacity.used_bytes,
             dead_bytes: tally.usage.dead_bytes,
-            snapshot_count: store.read(|txn| Ok(txn.catalog().count()))?,
+            snapshot_count: store
+                .read(|txn| Ok((!txn.access().is_locked()).then(|| txn.catalog().count())))?,
             snapshot_bytes: tally.usage.snapshot_bytes,
             last_scrub: store
                 .read(|txn| txn.get(&keys::last_scrub()))?

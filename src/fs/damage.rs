@@ -21,7 +21,7 @@ impl Tree {
         lost: &LostRanges,
         mut found: impl FnMut(&[u8]) -> ControlFlow<()>,
     ) -> Result<()> {
-        let is_partial = self.store.loss().is_some();
+        let is_partial = self.store.loss().is_some() || self.store.is_salvage_due()?;
         let (has_lost_ranges, is_any_salvaged, has_snapshots) = self.store.read(|txn| {
             let is_salvaged = txn
                 .catalog()
@@ -112,7 +112,11 @@ impl Tree {
             Ok(ranges
                 .any(|range| (range.start as usize) < span.end && span.start < range.end as usize)
                 || extent.stripe == LOST_STRIPE
-                || (doubts_records && self.store.read(|txn| txn.stripe(extent.stripe))?.is_none()))
+                || (doubts_records
+                    && self
+                        .store
+                        .read(|txn| txn.whole_stripe(extent.stripe))?
+                        .is_none()))
         };
         let mut is_damaged = false;
         match self.each_extent(ino, |extent| {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use twox_hash::XxHash3_64;
 
 use super::{shelf, xattr};
-use crate::error::{Errno, Result};
+use crate::error::{Errno, Error, Result};
 use crate::meta::{Body, Entry, ExtentMap, Ino, Inode, Place, Store, Time, Txn, keys};
 use crate::pool::Pool;
 use crate::text::MAX_NAME_BYTES;
@@ -72,17 +72,20 @@ impl Directories {
     }
 
     /// With its slot, a hash makes a positive `off_t` that is clear of those of `.` and `..`.
-    fn name_hash(&self, name: &[u8]) -> Result<u64> {
+    fn name_hash(&self, txn: &Txn, directory: Ino, name: &[u8]) -> Result<u64> {
         if name.len() > MAX_NAME_BYTES {
             return Err(Errno::NAMETOOLONG.into());
         }
-        let hash = XxHash3_64::oneshot_with_seed(self.pool.id.0 as u64, name);
+        let hash = match txn.access().key()? {
+            Some(key) => keys::number(&key.hash_name(keys::ENTRY_TABLE, directory.plain().0, name)),
+            None => XxHash3_64::oneshot_with_seed(self.pool.id.0 as u64, name),
+        };
         Ok((hash >> (SLOT_BITS + 1)).max(1))
     }
 
     /// The hint for an inode that gets this name, in a pool whose format has those.
-    pub(super) fn place(&self, directory: Ino, name: &[u8]) -> Option<Place> {
-        let bucket = (self.name_hash(name).ok()? >> BUCKET_SHIFT) as u32;
+    pub(super) fn place(&self, txn: &Txn, directory: Ino, name: &[u8]) -> Option<Place> {
+        let bucket = (self.name_hash(txn, directory, name).ok()? >> BUCKET_SHIFT) as u32;
         self.pool
             .state()
             .may_share()
@@ -110,7 +113,10 @@ impl Directories {
 
     /// Only what is stored: not the way to the snapshots.
     pub(crate) fn find(&self, txn: &Txn, directory: Ino, name: &[u8]) -> Result<Option<Entry>> {
-        let entries = txn.get(&keys::entries(directory, self.name_hash(name)?))?;
+        let entries = txn.get(&keys::entries(
+            directory,
+            self.name_hash(txn, directory, name)?,
+        ))?;
         let found = entries
             .into_iter()
             .flatten()
@@ -126,7 +132,7 @@ impl Directories {
         name: &[u8],
         target: Option<(Ino, u32)>,
     ) -> Result<()> {
-        let key = keys::entries(directory, self.name_hash(name)?);
+        let key = keys::entries(directory, self.name_hash(txn, directory, name)?);
         let mut entries = txn.get(&key)?.unwrap_or_default();
         let old = entries.extract_if(.., |entry| entry.name == name).next();
         if let Some((ino, mode)) = target {
@@ -152,7 +158,7 @@ impl Directories {
             b"." => Ok(directory),
             b".." => self.parent(txn, directory),
             _ if directory == Ino::SNAPSHOTS => {
-                self.name_hash(name)?;
+                self.name_hash(txn, directory, name)?;
                 Ok(shelf::find(txn, name).ok_or(Errno::NOENT)?)
             }
             _ => match self.find(txn, directory, name)? {
@@ -192,6 +198,12 @@ impl Directories {
             _ => return Err(Errno::INVAL.into()),
         };
         let ino = txn.get(&keys::next_ino())?.unwrap_or(Ino(Ino::ROOT.0 + 1));
+        if txn.access().is_encrypted() && txn.get(&keys::inode(ino))?.is_some() {
+            return Err(Error::DataLost(format!(
+                "inode {} is in use, and the records call it free; someone has altered the disks",
+                ino.0
+            )));
+        }
         txn.put(keys::next_ino(), &Ino(ino.0 + 1))?;
         let is_directory = matches!(body, Body::Directory { .. });
         let mut inode = blank(node.mode, node.uid, node.gid, body, self.now());
@@ -206,7 +218,7 @@ impl Directories {
             Some(name) => {
                 self.add_name(txn, parent, name, ino, inode.mode)?;
                 (inode.links, inode.place) =
-                    (1 + u32::from(is_directory), self.place(parent, name));
+                    (1 + u32::from(is_directory), self.place(txn, parent, name));
             }
             None => txn.put(keys::orphan(ino), &())?,
         }

@@ -31,8 +31,8 @@ impl Filesystem {
         if for_writing {
             self.content.check_writable()?;
         }
-        let is_partial =
-            self.store.loss().is_some() || (self.store.has_begun() && !self.content.is_started());
+        let is_partial = self.store.loss().is_some()
+            || (!self.content.is_started() && self.store.is_salvage_due()?);
         // Held first, so that a file which is found is not destroyed meanwhile.
         self.lifetimes.open(ino);
         let is_salvaged = |txn: &Txn| {

@@ -11,7 +11,7 @@ use super::references::References;
 use super::{Foundation, xattr};
 use crate::content::{Commits, Content, Reader, Writer, extents};
 use crate::error::{Error, Result};
-use crate::meta::{Body, Ino, Store, Txn, keys};
+use crate::meta::{Body, Ino, Store, Txn, attributes, keys};
 use crate::sync::Mutex;
 
 #[derive(Default)]
@@ -142,7 +142,7 @@ impl Lifetimes {
                     extents::punch(txn, ino, map, &(0..u64::MAX))?;
                 }
                 for name in xattr::names(txn, ino, &inode)? {
-                    txn.delete(keys::attribute(ino, &name))?;
+                    attributes::set(txn, ino, &name, None)?;
                 }
                 txn.delete(keys::inode(ino))?;
                 unsealed.resize(ino, 0);

@@ -108,12 +108,26 @@ impl Filesystem {
         was_clean: bool,
         salvage: impl FnOnce() -> Result<()>,
     ) -> Result<()> {
+        if self.store.access.is_locked() {
+            // All that waits for the key.
+            if !was_clean {
+                self.store.write(|txn| txn.put(keys::gap_due(), &()))?;
+            }
+            return self.store.commit(()).map(|()| self.content.start());
+        }
         let is_salvage_due = self.store.write(|txn| {
+            let is_gap_due = txn.get(&keys::gap_due())?.is_some();
+            if is_gap_due {
+                txn.delete(keys::gap_due())?;
+            }
             if txn.get(&keys::inode(Ino::ROOT))?.is_none() {
                 txn.put(keys::inode(Ino::ROOT), &empty_root(self.now()))?;
                 txn.put(keys::last_scrub(), &self.now())?;
             }
-            if let Some(next) = txn.get(&keys::next_ino())?.filter(|_| !was_clean) {
+            if let Some(next) = txn
+                .get(&keys::next_ino())?
+                .filter(|_| !was_clean || is_gap_due)
+            {
                 txn.put(keys::next_ino(), &Ino(next.0 + INO_GAP))?;
             }
             Ok(txn.get(&keys::salvage_due())?.is_some())
@@ -138,6 +152,7 @@ impl Filesystem {
         self.reader.ahead.expire(std::time::Duration::MAX);
         if self.store.check_begun().is_ok()
             && self.content.is_started()
+            && !self.store.access.is_locked()
             && let Err(error) = self.lifetimes.destroy_orphans()
         {
             log::warn!("deleted files keep their space until the next mount: {error}");

@@ -107,7 +107,7 @@ impl Filesystem {
                 self.directories
                     .add_name(txn, parent, name, ino, inode.mode)?;
                 (inode.links, inode.changed) = (inode.links + 1, self.now());
-                inode.place = self.directories.place(parent, name);
+                inode.place = self.directories.place(txn, parent, name);
                 txn.put(keys::inode(ino), &inode)?;
                 unsealed.note_renamed(ino, false);
                 Ok(Attributes::of(unsealed, ino, &inode))
@@ -219,7 +219,7 @@ impl Filesystem {
                         keys::inode(entry.ino),
                         &Inode {
                             changed: self.now(),
-                            place: self.directories.place(new_parent, name),
+                            place: self.directories.place(txn, new_parent, name),
                             ..inode
                         },
                     )?;

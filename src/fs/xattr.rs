@@ -4,7 +4,7 @@ use super::Filesystem;
 use super::acl::{self, Acl};
 use super::privileges::{Caller, Capability, SET_ID_BITS, may_keep_setgid};
 use crate::error::{Errno, Result};
-use crate::meta::{Body, Ino, Inode, Txn, keys};
+use crate::meta::{Body, Ino, Inode, Txn, attributes, keys};
 
 /// For the names and values of one inode's attributes together.
 const MAX_ATTRIBUTE_BYTES: usize = 128 << 10;
@@ -27,7 +27,7 @@ fn get(txn: &Txn, ino: Ino, inode: &Inode, name: &[u8]) -> Result<Option<Vec<u8>
     if inode.attribute_bytes == 0 {
         Ok(None)
     } else {
-        txn.get(&keys::attribute(ino, name))
+        attributes::get(txn, ino, name)
     }
 }
 
@@ -46,20 +46,20 @@ fn set(
         return Err(Errno::NOSPC.into());
     }
     inode.attribute_bytes = total as u32;
-    match value {
-        Some(value) => txn.put(keys::attribute(ino, name), &value),
-        None if old.is_some() => txn.delete(keys::attribute(ino, name)),
-        None => Ok(()),
+    if value.is_none() && old.is_none() {
+        return Ok(());
     }
+    attributes::set(txn, ino, name, value)
 }
 
 pub(super) fn names(txn: &Txn, ino: Ino, inode: &Inode) -> Result<Vec<Vec<u8>>> {
     if inode.attribute_bytes == 0 {
         return Ok(Vec::new());
     }
-    txn.scan(keys::attribute(ino, b""))
-        .map(|record| Ok(record?.0))
-        .collect()
+    Ok(attributes::all(txn, ino)?
+        .into_iter()
+        .map(|(name, _)| name)
+        .collect())
 }
 
 /// Applies the directory's default list to a new inode, or if it has none the umask.

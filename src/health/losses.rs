@@ -1,10 +1,11 @@
 //! What the records, the suspects and the absence of disks say of the stripes.
 
-use crate::error::Result;
+use crate::content::Frames;
+use crate::error::{Error, Result};
 use crate::fs::LostRanges;
 use crate::meta::Store;
 use crate::pool::Pool;
-use crate::stripe::{Damage, Encoding, StripeId, Suspects};
+use crate::stripe::{Damage, Encoding, StripeId, Suspects, coalesce};
 
 pub(super) struct Losses {
     pub ranges: LostRanges,
@@ -58,4 +59,28 @@ impl Losses {
         }
         Ok(())
     }
+}
+
+/// Turns lost ranges of stripes into those of their data. A frame is lost with any part of it.
+pub(super) fn in_data(store: &Store, mut lost: LostRanges) -> Result<LostRanges> {
+    for (id, ranges) in &mut lost {
+        let frames = store.read(|txn| {
+            txn.stripe(*id)?
+                .map_or(Ok(None), |it| Frames::of(txn, *id, &it))
+        });
+        match frames {
+            Ok(None) => {}
+            Ok(Some(frames)) => {
+                for range in ranges.iter_mut() {
+                    let data = frames.data_in(range.start as usize..range.end as usize);
+                    *range = data.start as u32..data.end as u32;
+                }
+                ranges.retain(|range| !range.is_empty());
+                coalesce(ranges);
+            }
+            Err(Error::DataLost(_)) => *ranges = std::iter::once(0..u32::MAX).collect(),
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(lost)
 }

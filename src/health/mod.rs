@@ -19,7 +19,7 @@ use crate::content::Content;
 use crate::disk::ErrorCounts;
 use crate::error::Result;
 use crate::fs::{LostRanges, Tree};
-use crate::meta::{Ino, Store};
+use crate::meta::{Ino, LOST_STRIPE, Store};
 use crate::pool::{DiskId, Pool};
 use crate::space::{Layout, Ledger};
 use crate::stripe::Suspects;
@@ -205,7 +205,11 @@ impl Examiner {
         if files.is_empty() {
             return Ok(());
         }
-        let paths = self.tree.paths_of(&files)?;
+        // The log of an encrypted pool has no names.
+        let paths = match self.store.access.is_encrypted() {
+            true => BTreeMap::new(),
+            false => self.tree.paths_of(&files)?,
+        };
         for ino in files {
             let name = paths
                 .get(&ino)
@@ -246,7 +250,37 @@ impl Examiner {
     }
 
     pub(crate) fn lost_ranges(&self) -> Result<LostRanges> {
-        Ok(Losses::known(&self.pool, &self.store, &self.suspects)?.ranges)
+        losses::in_data(
+            &self.store,
+            Losses::known(&self.pool, &self.store, &self.suspects)?.ranges,
+        )
+    }
+
+    /// Their paths, and how many there are.
+    fn damaged_files(&self, lost: LostRanges) -> Result<(Vec<String>, u64)> {
+        let (mut paths, mut count) = (Vec::new(), 0);
+        self.tree
+            .damaged_files(&losses::in_data(&self.store, lost)?, |path| {
+                count += 1;
+                if paths.len() >= MAX_LISTED_FILES {
+                    return ControlFlow::Break(());
+                }
+                paths.push(text::plain(path));
+                ControlFlow::Continue(())
+            })?;
+        paths.sort_unstable();
+        Ok((paths, count))
+    }
+
+    /// What can be said of lost data without the key.
+    fn unnamed_damage(&self, lost: &LostRanges) -> Result<Option<String>> {
+        let is_any_lost = || {
+            Result::<bool>::Ok(
+                !lost.is_empty() || self.store.read(|txn| txn.stripe(LOST_STRIPE))?.is_some(),
+            )
+        };
+        let problem = "some data cannot be read; `regenfs check`, which takes the key, names the files that have it";
+        Ok((self.store.access.is_locked() && is_any_lost()?).then(|| problem.to_owned()))
     }
 
     /// `found_lost` adds what a dry run found, which may be more than is remembered.
@@ -272,23 +306,18 @@ impl Examiner {
         let bad_copies = usize::from(self.notes().has_bad_metadata);
         let tolerance_left = of_data.min(store.spare_copies().saturating_sub(bad_copies));
         ranges.extend(found_lost);
-        let (mut damaged_files, mut damaged_file_count) = (Vec::new(), 0);
-        self.tree.damaged_files(&ranges, |path| {
-            damaged_file_count += 1;
-            if damaged_files.len() < MAX_LISTED_FILES {
-                damaged_files.push(text::plain(path));
-                return ControlFlow::Continue(());
-            }
-            ControlFlow::Break(())
-        })?;
-        damaged_files.sort_unstable();
+        let unnamed = self.unnamed_damage(&ranges)?;
+        let (damaged_files, damaged_file_count) = match store.access.is_locked() {
+            true => (Vec::new(), 0),
+            false => self.damaged_files(ranges)?,
+        };
         let (metadata_loss, mut troubles) = (store.loss(), self.troubles());
         if store.spare_copies() < of_data {
             troubles.push(
                 "the metadata lacks copies, since a disk was away when it was written".to_owned(),
             );
         }
-        let health = if damaged_file_count > 0 || metadata_loss.is_some() {
+        let health = if damaged_file_count > 0 || metadata_loss.is_some() || unnamed.is_some() {
             Health::Damaged
         } else if degraded_stripes > 0 || missing > 0 || !troubles.is_empty() {
             Health::Degraded
@@ -306,7 +335,13 @@ impl Examiner {
             metadata_loss,
             problems: Vec::new(),
         };
-        found.problems = [self.losses_in_words(&found)?, troubles, self.warnings()].concat();
+        found.problems = [
+            Vec::from_iter(unnamed),
+            self.losses_in_words(&found)?,
+            troubles,
+            self.warnings(),
+        ]
+        .concat();
         Ok(found)
     }
 }

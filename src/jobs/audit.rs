@@ -144,7 +144,14 @@ impl Audit<'_> {
     fn check_tree(&mut self, top: Ino, names: &mut Names) -> Result<()> {
         let (owners, directories) = (self.owners, Directories::new(self.owners.pool.clone()));
         owners.tree.walk(top, |directory, path, entry| {
-            let path = text::plain(path);
+            // A salvage writes to the log, where an encrypted pool has no names.
+            let path = match self.mends && owners.store.access.is_encrypted() {
+                true => format!(
+                    "an entry for inode {} in inode {}",
+                    entry.ino.0, directory.0
+                ),
+                false => text::plain(path),
+            };
             let inode = owners.store.read(|txn| txn.get(&keys::inode(entry.ino)))?;
             let is_second_name = entry.kind == libc::S_IFDIR && names.count(entry.ino) > 0;
             let Some(inode) =

@@ -1,4 +1,5 @@
-//! Encodes every stripe anew in the pool's present code. Extents are not touched.
+//! Gives every stripe the pool's present compression, and then its code. Only the first of those
+//! touches extents.
 
 use super::step::Step;
 use super::{Job, Kind, Progress};
@@ -12,6 +13,9 @@ use crate::text;
 
 /// A stripe that would be larger than this in the new code is split instead.
 const MAX_ENCODED_BYTES: usize = 128 << 20;
+
+const ENCODING: u32 = 1;
+const COMPRESSING: u32 = 2;
 
 #[derive(Default)]
 pub(super) struct Convert {
@@ -27,9 +31,15 @@ impl Job for Convert {
             step.owners.repacker.await_stripes();
             step.forget_skips(progress);
             (self.returns, progress.done_bytes) = (Some(step.owners.pool.returns()), 0);
-            progress.total_bytes = step.total(|it| if is_due(it) { it.bytes.into() } else { 0 })?;
-            progress.next_phase();
+            progress.total_bytes = left(step)?.1;
+            (progress.phase, progress.position) = (COMPRESSING, 0);
             return Ok(false);
+        }
+        if progress.phase == COMPRESSING {
+            if !compress(step, progress)? {
+                return Ok(false);
+            }
+            (progress.phase, progress.position) = (ENCODING, 0);
         }
         let memory = |it: &Encoding| {
             is_due(it).then(|| u64::from(it.bytes) + stripes.encoded_bytes(it.bytes).unwrap_or(0))
@@ -38,7 +48,7 @@ impl Job for Convert {
             return Ok(false);
         }
         step.jobs.update_members(false)?;
-        match step.total(|it| is_due(it).into())? {
+        match left(step)?.0 {
             0 => {
                 step.forget_skips(progress);
                 Ok(true)
@@ -51,12 +61,57 @@ impl Job for Convert {
                 Ok(false)
             }
             left => fail!(
-                "{} kept the old code, being damaged or having no safe place; \
-                 see `regenfs status`, then run `regenfs convert` again",
+                "{} kept the old code or compression, for want of room, of a safe place or of sound shards; \
+                 see `df` and `regenfs status`, then run the same command again",
                 text::count(left, "stripe")
             ),
         }
     }
+}
+
+/// How many stripes are still to be converted, and their bytes.
+fn left(step: &Step) -> Result<(u64, u64)> {
+    let (owners, mut left) = (step.owners, (0, 0));
+    for record in owners.store.walk_stripes(StripeId(0)) {
+        let (_, stripe) = record?;
+        match &stripe.encoding {
+            Some(_) if owners.repacker.is_outdated(&stripe) => {
+                left = (left.0 + 1, left.1 + stripe.used_bytes())
+            }
+            Some(it) if !owners.stripes.is_current(it).unwrap_or(true) => {
+                left = (left.0 + 1, left.1 + u64::from(it.bytes))
+            }
+            _ => {}
+        }
+    }
+    Ok(left)
+}
+
+/// Returns whether every stripe has had its turn.
+fn compress(step: &Step, progress: &mut Progress) -> Result<bool> {
+    let Owners {
+        repacker,
+        room,
+        commits,
+        ..
+    } = step.owners;
+    while !step.is_over() {
+        let (group, mut traffic) = (
+            repacker.outdated(StripeId(progress.position))?,
+            Traffic::default(),
+        );
+        let Some(last) = group.stripes.last() else {
+            return Ok(true);
+        };
+        match room.lend(|| repacker.repack(&group.stripes, Compaction::Thorough, &mut traffic)) {
+            Err(Error::NoSpace(_)) => step.skip(group.stripes.len() as u64),
+            other => other?,
+        }
+        commits.limit_backlog()?;
+        step.advance(group.live_bytes, traffic);
+        progress.position = last.0 + 1;
+    }
+    Ok(false)
 }
 
 fn convert(step: &Step, id: StripeId) -> Result<()> {

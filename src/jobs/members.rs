@@ -1,12 +1,12 @@
 //! What follows for the pool's state once a job has moved shards: disks that no record names any
-//! more are let go, and the copies of the metadata and the feature flags follow the codes in use.
+//! more are let go, and the copies of the metadata and the feature flags follow what is in use.
 
 use std::path::PathBuf;
 
 use super::Jobs;
 use crate::code;
 use crate::error::Result;
-use crate::pool::{Quorum, Role, State};
+use crate::pool::{Quorum, Role, State, features};
 use crate::space::Layout;
 
 impl Jobs {
@@ -25,6 +25,9 @@ impl Jobs {
         next.tolerance = codec.tolerance();
         next.features.retain(|name| !code::is_feature(name));
         next.features.extend(codec.features());
+        if !next.compression.is_on() && tally.compressed == 0 {
+            next.features.remove(features::COMPRESSION);
+        }
         for (code, _) in tally.codes.keys() {
             let used = pool.codec(code)?;
             next.tolerance = next.tolerance.max(used.tolerance());

@@ -92,7 +92,7 @@ impl Step<'_> {
                 .is_empty()
         {
             log::error!(
-                "stripe {} cannot be repaired; `regenfs status` lists the files",
+                "stripe {} cannot be repaired; `regenfs status` shows what is lost",
                 stripe.stripe
             );
         }

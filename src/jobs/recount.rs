@@ -142,7 +142,7 @@ fn mark_lost_ranges(txn: &mut Txn, ino: Ino, mut inode: Inode) -> Result<()> {
     for extent in &present {
         lost.extend(lacks_extents.then_some(at..extent.offset));
         lost.extend(
-            txn.stripe(extent.stripe)?
+            txn.whole_stripe(extent.stripe)?
                 .is_none()
                 .then_some(extent.range()),
         );
@@ -158,6 +158,7 @@ fn mark_lost_ranges(txn: &mut Txn, ino: Ino, mut inode: Inode) -> Result<()> {
                 owners: None,
                 encoding: None,
                 sharing: None,
+                packing: None,
             },
         )?;
     }

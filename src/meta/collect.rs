@@ -37,6 +37,11 @@ impl Store {
         fates.collect()
     }
 
+    /// Whether some shards wait to be deleted.
+    pub(crate) fn has_garbage(&self) -> bool {
+        !self.garbage.is_empty()
+    }
+
     /// Deletes the shards that commits have dropped, and those of writes that came to nothing.
     pub(crate) fn collect(&self) -> Result<()> {
         while self.collect_some()? {}

@@ -49,9 +49,19 @@ pub(crate) fn held_alone<G: Copy + Ord>(
         before = Some(version);
     }
     let mut held = BTreeMap::new();
-    for (range, group) in claims.into_values().flatten() {
-        if let Some(group) = group {
-            *held.entry(group).or_default() += range.end - range.start;
+    for (id, claims) in claims {
+        let mut own: BTreeMap<G, u64> = BTreeMap::new();
+        for (range, group) in claims
+            .into_iter()
+            .filter_map(|(range, it)| Some((range, it?)))
+        {
+            *own.entry(group).or_default() += range.end - range.start;
+        }
+        if let Some(stripe) = store.read(|txn| txn.stripe(id))? {
+            for (group, bytes) in own {
+                let left = stripe.as_stored(stripe.held_bytes().saturating_sub(bytes));
+                *held.entry(group).or_default() += stripe.used_bytes() - left;
+            }
         }
     }
     Ok(held)

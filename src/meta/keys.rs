@@ -6,16 +6,19 @@ use std::ops::RangeInclusive;
 use serde_bytes::ByteBuf;
 
 use super::records::{
-    Entry, Extent, Holders, Ino, Inode, Snapshot, SnapshotId, Span, Stripe, Time,
+    Entry, Extent, FrameMap, Holders, Ino, Inode, Snapshot, SnapshotId, Span, Stripe, Time,
 };
 use crate::stripe::StripeId;
 
 pub(super) const INODE_TABLE: u8 = 2;
-pub(super) const ENTRY_TABLE: u8 = 3;
+pub(crate) const ENTRY_TABLE: u8 = 3;
 pub(super) const PAGE_TABLE: u8 = 4;
 /// The tables that snapshots have. Their keys go on with an inode's number.
 pub(super) const FILE_TABLES: RangeInclusive<u8> = 2..=5;
+pub(super) const ATTRIBUTE_TABLE: u8 = 5;
+const STRIPE_TABLE: u8 = 7;
 const INLINE_TABLE: u8 = 8;
+const JOB_TABLE: u8 = 9;
 const VERSION_TABLE: u8 = 11;
 const SHARER_TABLE: u8 = 14;
 /// What follows the stripe in a key of that table.
@@ -111,6 +114,19 @@ pub(crate) fn salvage_due() -> Key<()> {
     key(1, None, b"salvage due")
 }
 
+/// Present if a crash was followed by a clean stop without the key, which cannot skip inode numbers.
+pub(crate) fn gap_due() -> Key<()> {
+    key(1, None, b"gap due")
+}
+
+/// Whether an encrypted pool keeps the record in the clear, so that repairs need no key.
+pub(super) fn is_public(key: &[u8]) -> bool {
+    match key {
+        [1, name @ ..] => matches!(name, b"last scrub" | b"salvage due" | b"gap due"),
+        _ => matches!(key, [STRIPE_TABLE | JOB_TABLE, ..]),
+    }
+}
+
 /// The highest number that a snapshot has had.
 pub(super) fn last_snapshot() -> Key<SnapshotId> {
     key(1, None, b"last snapshot")
@@ -133,8 +149,9 @@ pub(crate) fn extent_page(file: Ino, end: u64) -> Key<Vec<Extent>> {
     key(PAGE_TABLE, Some(file), &end.to_be_bytes())
 }
 
-pub(crate) fn attribute(ino: Ino, name: &[u8]) -> Key<Vec<u8>> {
-    key(5, Some(ino), name)
+/// Used only through [`super::attributes`], since an encrypted pool hides the name.
+pub(super) fn attribute(ino: Ino, name: &[u8]) -> Key<Vec<u8>> {
+    key(ATTRIBUTE_TABLE, Some(ino), name)
 }
 
 /// An inode with no name left, which is kept while someone may have it open.
@@ -144,7 +161,7 @@ pub(crate) fn orphan(ino: Ino) -> Key<()> {
 
 /// Written only through [`super::Txn::put_stripe`], which keeps the tally.
 pub(crate) fn stripe(id: StripeId) -> Key<Stripe> {
-    key(7, None, &id.0.to_be_bytes())
+    key(STRIPE_TABLE, None, &id.0.to_be_bytes())
 }
 
 /// The bytes of a stripe that has no encoding.
@@ -159,7 +176,7 @@ pub(super) fn is_resident(key: &[u8]) -> bool {
 
 /// A job's saved position. The record's type belongs to the jobs.
 pub(crate) fn job<T>(kind: u8) -> Key<T> {
-    key(9, None, &[kind])
+    key(JOB_TABLE, None, &[kind])
 }
 
 /// Written only through the [catalog](super::catalog).
@@ -237,4 +254,8 @@ pub(super) fn borrower(stripe: StripeId, file: Ino, end: u64) -> Key<Span<()>> {
 pub(super) fn keeper(stripe: StripeId, version: &Version) -> Key<()> {
     let group = [&stripe.0.to_be_bytes()[..], &[KEEPER]];
     grouped(SHARER_TABLE, &group.concat(), &version.suffix())
+}
+
+pub(crate) fn frame_map(id: StripeId) -> Key<FrameMap> {
+    key(15, None, &id.0.to_be_bytes())
 }

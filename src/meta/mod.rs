@@ -4,6 +4,7 @@
 //! Locks are taken in this order: those of `content`, the turn to delete, `Log::runs_in_use`,
 //! `Store::committing`, the log's tail, `Store::view`, and then the pool's.
 
+pub(crate) mod attributes;
 mod cache;
 pub(crate) mod catalog;
 mod changes;
@@ -25,6 +26,7 @@ pub(crate) mod references;
 mod renewal;
 pub(crate) mod rollback;
 mod seals;
+mod secrecy;
 mod spans;
 mod tally;
 mod trailing;
@@ -40,6 +42,7 @@ use std::time::Duration;
 use serde::de::DeserializeOwned;
 
 use self::log::{Log, Rotation};
+use crate::crypt::Access;
 use crate::error::{Error, Result};
 use crate::pool::{Pool, Quorum, State};
 use crate::space::{Ledger, Usage};
@@ -64,6 +67,7 @@ pub(crate) struct Store {
     pool: Arc<Pool>,
     ledger: Arc<Ledger>,
     garbage: Arc<Garbage>,
+    pub access: Access,
     log: Log,
     folder: PathBuf,
     view: Mutex<View>,
@@ -77,6 +81,7 @@ pub(crate) struct Store {
 
 /// The records as they stand: three layers of changes, newest first, over the index.
 struct View {
+    access: Access,
     open: Changes,
     committing: Arc<Changes>,
     /// Durable, but not yet in the index.
@@ -122,12 +127,14 @@ impl Store {
         pool: Arc<Pool>,
         ledger: Arc<Ledger>,
         garbage: Arc<Garbage>,
+        access: Access,
         folder: &Path,
         may_compare_later: bool,
     ) -> Result<Store> {
         let (log, loss) = Log::recover(pool.clone(), ledger.clone());
         let (index, loss) = recovery::open_index(folder, &log, loss, may_compare_later)?;
         let view = View {
+            access: access.clone(),
             open: Changes::new(),
             committing: Arc::default(),
             unapplied: Arc::default(),
@@ -147,6 +154,7 @@ impl Store {
             pool,
             ledger,
             garbage,
+            access,
             log,
             folder: folder.to_owned(),
             view: Mutex::new(view),
@@ -225,6 +233,11 @@ impl Store {
             Some(loss) => Err(Error::ReadOnly(format!("metadata is lost: {loss}"))),
             None => Ok(()),
         }
+    }
+
+    /// Whether a loss was accepted, and what it broke is yet to be marked.
+    pub(crate) fn is_salvage_due(&self) -> Result<bool> {
+        self.read(|txn| Ok(txn.get(&keys::salvage_due())?.is_some()))
     }
 
     /// Whether records may change.
@@ -379,7 +392,9 @@ impl Store {
         }
         self.ledger.note_usage(tally.usage);
         view.tally = tally;
-        view.catalog = Catalog::load(&Txn::new(&view, &Reach::drive()))?;
+        if !self.access.is_locked() {
+            view.catalog = Catalog::load(&Txn::new(&view, &Reach::drive()))?;
+        }
         Ok(())
     }
 }

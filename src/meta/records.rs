@@ -3,9 +3,12 @@
 use std::ops::Range;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use serde::{Deserialize, Serialize};
+use serde::ser::SerializeTuple;
+use serde::{Deserialize, Serialize, Serializer};
 
 use super::trailing::trailing;
+use crate::crypt::Salt;
+use crate::pool::Compression;
 use crate::stripe::{Encoding, StripeId};
 
 /// Extents refer to this where their own record, or their stripe's, was lost. It reads as EIO.
@@ -191,7 +194,7 @@ pub(crate) struct Entry {
     pub slot: u8,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Deserialize)]
 pub(crate) struct Stripe {
     /// How much file data was written to it.
     pub data_bytes: u32,
@@ -203,11 +206,86 @@ pub(crate) struct Stripe {
     /// `None` for small data that was synced early, whose bytes are in a record too.
     pub encoding: Option<Encoding>,
     /// Set for good once a copy or a snapshot has named it.
-    #[serde(skip_serializing_if = "Option::is_none", deserialize_with = "trailing")]
+    #[serde(deserialize_with = "trailing")]
     pub sharing: Option<Sharing>,
+    /// `None` if it was neither to be compressed nor encrypted.
+    #[serde(deserialize_with = "trailing")]
+    pub packing: Option<Packing>,
+}
+
+impl Serialize for Stripe {
+    fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
+        let mut fields = out.serialize_tuple(3)?;
+        fields.serialize_element(&(
+            self.data_bytes,
+            self.live_bytes,
+            &self.owners,
+            &self.encoding,
+        ))?;
+        if self.sharing.is_some() || self.packing.is_some() {
+            fields.serialize_element(&self.sharing)?;
+        }
+        if self.packing.is_some() {
+            fields.serialize_element(&self.packing)?;
+        }
+        fields.end()
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Packing {
+    /// What was tried, whether or not it gained anything.
+    pub compression: Compression,
+    /// Whether it has a [`FrameMap`]. Otherwise its bytes are as they were written.
+    pub is_framed: bool,
+}
+
+/// How a stripe's data is cut into frames, each compressed or encrypted by itself.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct FrameMap {
+    pub data_bytes: u32,
+    pub frame_bytes: u32,
+    /// That of each frame when compressed, or 0 if it is not. Empty if none is.
+    pub lengths: Vec<u32>,
+    pub salt: Option<Salt>,
 }
 
 impl Stripe {
+    pub(crate) fn compression(&self) -> Compression {
+        self.packing.map(|it| it.compression).unwrap_or_default()
+    }
+
+    pub(crate) fn is_framed(&self) -> bool {
+        self.packing.is_some_and(|it| it.is_framed)
+    }
+
+    /// The room that so much of its data takes, if all of that were compressed alike.
+    pub(crate) fn as_stored(&self, data_bytes: u64) -> u64 {
+        match self.encoding.as_ref().filter(|_| self.is_framed()) {
+            Some(encoding) => {
+                data_bytes.saturating_mul(encoding.bytes.into()) / u64::from(self.data_bytes).max(1)
+            }
+            None => data_bytes,
+        }
+    }
+
+    /// The room that its held bytes take.
+    pub(crate) fn used_bytes(&self) -> u64 {
+        self.as_stored(self.held_bytes())
+    }
+
+    /// The room that the others take.
+    pub(crate) fn dead_bytes(&self) -> u64 {
+        self.as_stored(self.data_bytes.into())
+            .saturating_sub(self.used_bytes())
+    }
+
+    /// The part of `used_bytes` that no file has.
+    pub(crate) fn snapshot_bytes(&self) -> u64 {
+        let kept = self.sharing.map_or(0, |it| it.snapshot_bytes);
+        self.used_bytes() - self.as_stored(self.held_bytes().saturating_sub(kept))
+    }
+
     /// How much of its data some extent names.
     pub(crate) fn held_bytes(&self) -> u64 {
         let repeated_bytes = self.sharing.map_or(0, |it| it.repeated_bytes);

@@ -42,11 +42,11 @@ impl<'a> Recount<'a> {
         }
     }
 
-    /// Returns whether the extent's stripe has a record.
+    /// Returns whether the extent's stripe has its records.
     pub(crate) fn add(&mut self, holder: Holder, extent: &Extent) -> Result<bool> {
         let id = extent.stripe;
         if !self.stripes.contains_key(&id) {
-            let Some(stripe) = self.store.read(|txn| txn.stripe(id))? else {
+            let Some(stripe) = self.store.read(|txn| txn.whole_stripe(id))? else {
                 return Ok(false);
             };
             let is_mapped = id != LOST_STRIPE && (self.doubts_records || stripe.sharing.is_some());

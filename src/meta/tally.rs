@@ -12,6 +12,10 @@ const INLINE_RECORD_BYTES: u64 = 128;
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Tally {
     pub usage: Usage,
+    /// What the live bytes were as they were written.
+    pub uncompressed_bytes: u64,
+    /// The stripes that were written while compression was on.
+    pub compressed: u64,
     /// Those that have shards.
     pub stripes: u64,
     /// Stripes with a shard that is unwritten or known to be bad.
@@ -41,21 +45,17 @@ impl Tally {
 
     fn apply(&mut self, state: &State, stripe: &Stripe, combine: fn(u64, u64) -> u64) {
         let change = |total: &mut u64, by: u64| *total = combine(*total, by);
-        change(&mut self.usage.live_bytes, stripe.held_bytes());
-        change(
-            &mut self.usage.snapshot_bytes,
-            stripe.sharing.map_or(0, |it| it.snapshot_bytes),
-        );
+        change(&mut self.usage.live_bytes, stripe.used_bytes());
+        change(&mut self.usage.snapshot_bytes, stripe.snapshot_bytes());
+        change(&mut self.uncompressed_bytes, stripe.held_bytes());
+        change(&mut self.compressed, stripe.compression().is_on().into());
         let Some(encoding) = &stripe.encoding else {
             return change(
                 &mut self.usage.inline_bytes,
                 u64::from(stripe.data_bytes) + INLINE_RECORD_BYTES,
             );
         };
-        change(
-            &mut self.usage.dead_bytes,
-            u64::from(stripe.data_bytes).saturating_sub(stripe.held_bytes()),
-        );
+        change(&mut self.usage.dead_bytes, stripe.dead_bytes());
         change(&mut self.stripes, 1);
         change(
             &mut self.usage.large_stripes,

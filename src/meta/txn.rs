@@ -3,6 +3,7 @@
 //! One that needs a page from the drive fails, and is run again once that is in memory. So it
 //! must pass errors on, and touch nothing outside itself before its last look-up.
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 
 use serde::Serialize;
@@ -11,10 +12,11 @@ use serde::de::DeserializeOwned;
 use super::View;
 use super::catalog::{Catalog, Notice};
 use super::changes::{self, Changes, Source};
-use super::history;
 use super::index::Reach;
 use super::keys::{self, Key};
 use super::records::{Ino, SnapshotId, Stripe};
+use super::{history, secrecy};
+use crate::crypt::Access;
 use crate::error::{Errno, Error, Result};
 use crate::stripe::StripeId;
 
@@ -49,6 +51,10 @@ impl<'a> Txn<'a> {
             preserved_bytes: 0,
             amends_snapshots: false,
         }
+    }
+
+    pub(crate) fn access(&self) -> &'a Access {
+        &self.view.access
     }
 
     pub(crate) fn catalog(&self) -> &'a Catalog {
@@ -100,10 +106,13 @@ impl<'a> Txn<'a> {
 
     /// Shows `look` the value that is stored under this very key.
     pub(super) fn stored<T>(&self, key: &[u8], look: impl FnOnce(&[u8]) -> T) -> Result<Option<T>> {
+        let look =
+            |value: &[u8]| secrecy::reveal(self.access(), key, value.into()).map(|it| look(&it));
         match self.layers().into_iter().find_map(|layer| layer.get(key)) {
-            Some(value) => Ok(value.as_deref().map(look)),
-            None => self.view.index.get(key, self.reach, look),
+            Some(value) => value.as_deref().map(look),
+            None => self.view.index.get(key, self.reach, look)?,
         }
+        .transpose()
     }
 
     /// The same for the keys from one on that share its first `group` bytes, with recent deletes.
@@ -114,11 +123,15 @@ impl<'a> Txn<'a> {
             .chain([self.view.index.scan(from, self.reach)])
             .collect();
         let group = from[..group].to_vec();
-        Box::new(
-            changes::merge(sources).take_while(
-                move |change| !matches!(change, Ok((key, _)) if !key.starts_with(&group)),
-            ),
-        )
+        let own = changes::merge(sources)
+            .take_while(move |change| !matches!(change, Ok((key, _)) if !key.starts_with(&group)));
+        Box::new(own.map(|change| {
+            let (key, value) = change?;
+            let value = value
+                .map(|it| secrecy::reveal(self.access(), &key, it.into()))
+                .transpose()?;
+            Ok((key, value.map(Cow::into_owned)))
+        }))
     }
 
     /// A key of a snapshot's inode gives that snapshot's record, or ESTALE if it was deleted.
@@ -190,14 +203,43 @@ impl<'a> Txn<'a> {
 
     pub(super) fn set(&mut self, key: Vec<u8>, value: Option<Vec<u8>>) -> Result<()> {
         history::preserve(self, &key)?;
+        let value = secrecy::conceal(self.access(), &key, value)?;
         self.changes.insert(key, value);
         Ok(())
+    }
+
+    /// Changes a value behind the encryption's back, as someone who has the disks could.
+    #[cfg(test)]
+    pub(crate) fn tamper<T>(&mut self, key: &Key<T>, edit: impl FnOnce(&mut Vec<u8>)) {
+        let recent = self
+            .layers()
+            .into_iter()
+            .find_map(|layer| layer.get(&key.bytes).cloned());
+        let stored = || {
+            self.view
+                .index
+                .get(&key.bytes, &Reach::drive(), <[u8]>::to_vec)
+                .unwrap()
+        };
+        let mut value = recent.unwrap_or_else(stored).unwrap();
+        edit(&mut value);
+        self.changes.insert(key.bytes.clone(), Some(value));
     }
 
     pub(crate) fn stripe(&self, id: StripeId) -> Result<Option<Stripe>> {
         match self.stripes.get(&id) {
             Some((_, now)) => Ok(now.clone()),
             None => self.get(&keys::stripe(id)),
+        }
+    }
+
+    /// The same, unless its map of frames is lost.
+    pub(crate) fn whole_stripe(&self, id: StripeId) -> Result<Option<Stripe>> {
+        match self.stripe(id)? {
+            Some(stripe) if stripe.is_framed() => {
+                Ok(self.get(&keys::frame_map(id))?.map(|_| stripe))
+            }
+            other => Ok(other),
         }
     }
 
@@ -220,9 +262,9 @@ impl<'a> Txn<'a> {
             .1)
     }
 
-    /// How many bytes of stripes it has left without any extent.
+    /// How much room in stripes it has left without any extent.
     pub(crate) fn freed_bytes(&self) -> u64 {
-        let held = |stripe: &Option<Stripe>| stripe.as_ref().map_or(0, Stripe::held_bytes);
+        let held = |stripe: &Option<Stripe>| stripe.as_ref().map_or(0, Stripe::used_bytes);
         let changed = self.stripes.values();
         changed
             .map(|(before, now)| held(before).saturating_sub(held(now)))
@@ -232,12 +274,15 @@ impl<'a> Txn<'a> {
     /// Turns the changed stripe records into changes, dropping those with no live byte.
     pub(super) fn settle_stripes(&mut self) {
         for (id, (_, now)) in &mut self.stripes {
-            if now
-                .take_if(|stripe| stripe.live_bytes == 0)
-                .is_some_and(|it| it.encoding.is_none())
-            {
-                self.changes.insert(keys::inline_data(*id).bytes, None);
-            }
+            match now.take_if(|stripe| stripe.live_bytes == 0) {
+                Some(gone) if gone.encoding.is_none() => {
+                    self.changes.insert(keys::inline_data(*id).bytes, None)
+                }
+                Some(gone) if gone.is_framed() => {
+                    self.changes.insert(keys::frame_map(*id).bytes, None)
+                }
+                _ => None,
+            };
             self.changes
                 .insert(keys::stripe(*id).bytes, now.as_ref().map(encode));
         }

@@ -7,8 +7,9 @@ use std::sync::Arc;
 
 use super::label::{BadLabel, DiskId, Epoch, Label, Member, PoolId, Position, Role, State};
 use super::paths::check_apart;
-use super::{PoolFile, Settings, on_each};
+use super::{Compression, PoolFile, Settings, features, on_each};
 use crate::code::Codec;
+use crate::crypt::Keyring;
 use crate::disk::{BALLAST, Drive, Host, LABEL, LOCK, Lane, UNFINISHED};
 use crate::error::{Context, Error, Result, fail};
 use crate::text;
@@ -20,6 +21,15 @@ const HARMLESS: [&str; 3] = ["lost+found", LOCK, BALLAST];
 pub(crate) struct NewDisk {
     pub path: PathBuf,
     pub domain: Option<String>,
+}
+
+/// What a new pool uses beyond its code.
+#[derive(Default)]
+pub(crate) struct Choices<'a> {
+    /// Those that nothing else here implies.
+    pub features: &'a [&'a str],
+    pub compression: Compression,
+    pub keyring: Option<Keyring>,
 }
 
 /// The code for a pool whose owner named none.
@@ -41,14 +51,13 @@ pub(crate) fn default_code(disks: usize, parity: Option<usize>) -> Result<String
     Ok(format!("{family}:n={n},k={}", n - parity))
 }
 
-/// Labels the disks and writes the pool file. Refuses before it changes anything. `features` are
-/// those beyond the code's.
+/// Labels the disks and writes the pool file. Refuses before it changes anything.
 pub(crate) fn create(
     host: &Arc<dyn Host>,
     file_path: &Path,
     disks: &[NewDisk],
     code: &Codec,
-    features: &[&str],
+    choices: Choices,
     index: Option<PathBuf>,
 ) -> Result<PoolFile> {
     if !(code.shards()..=MAX_DISKS).contains(&disks.len()) {
@@ -61,7 +70,12 @@ pub(crate) fn create(
     }
     let paths: Vec<PathBuf> = disks.iter().map(|disk| disk.path.clone()).collect();
     check_apart(&paths)?;
-    let file = PoolFile::new(file_path, PoolId(fastrand::u128(..)), paths, index)?;
+    let id = choices
+        .keyring
+        .as_ref()
+        .map_or_else(|| fastrand::u128(..), Keyring::pool);
+    let mut file = PoolFile::new(file_path, PoolId(id), paths, index)?;
+    file.is_encrypted = choices.keyring.is_some();
     let drives = drives_at(host, &file.disks);
     drives
         .iter()
@@ -75,11 +89,17 @@ pub(crate) fn create(
         number: 0,
         tag: fastrand::u64(..),
     };
-    let state = State {
+    let more = choices
+        .features
+        .iter()
+        .chain(file.is_encrypted.then_some(&features::ENCRYPTION));
+    let mut state = State {
         features: code
             .features()
-            .chain(features.iter().map(|it| it.to_string()))
+            .chain(more.map(|it| it.to_string()))
             .collect(),
+        compression: Compression::default(),
+        keyring: choices.keyring,
         epoch,
         history: Vec::new(),
         members,
@@ -89,6 +109,7 @@ pub(crate) fn create(
         position: Position::default(),
         journal: Vec::new(),
     };
+    state.set_compression(choices.compression);
     let mut claimed = 0;
     let outcome = drives
         .iter()
@@ -118,7 +139,7 @@ pub(crate) fn import(
 ) -> Result<PoolFile> {
     check_apart(&paths)?;
     let reads = on_each(&drives_at(host, &paths), |disk, _| disk.label());
-    let mut first: Option<(&Path, PoolId)> = None;
+    let (mut first, mut is_encrypted): (Option<(&Path, PoolId)>, bool) = (None, false);
     for (path, read) in paths.iter().zip(reads) {
         match (Label::from_bytes(&read.unwrap_or_default()), first) {
             (Err(BadLabel::Damaged), _) => {}
@@ -128,13 +149,19 @@ pub(crate) fn import(
                 text::path(other),
                 text::path(path)
             ),
-            (Ok(label), _) => first = Some((path, label.pool)),
+            (Ok(label), _) => {
+                first = Some((path, label.pool));
+                is_encrypted |= label.state.keyring.is_some();
+            }
         }
     }
     let Some((_, id)) = first else {
         fail!("none of these directories holds a regenfs label; are the drives mounted?")
     };
-    let file = PoolFile::new(file_path, id, paths, index)?;
+    let file = PoolFile {
+        is_encrypted,
+        ..PoolFile::new(file_path, id, paths, index)?
+    };
     file.write_new()?;
     Ok(file)
 }

@@ -5,7 +5,9 @@ use crate::code;
 /// Extents of several files may name the same bytes.
 pub(crate) const REFLINKS: &str = "reflinks";
 pub(crate) const SNAPSHOTS: &str = "snapshots";
+pub(crate) const COMPRESSION: &str = "compression";
+pub(crate) const ENCRYPTION: &str = "encryption";
 
 pub(super) fn is_known(name: &str) -> bool {
-    [REFLINKS, SNAPSHOTS].contains(&name) || code::is_feature(name)
+    [REFLINKS, SNAPSHOTS, COMPRESSION, ENCRYPTION].contains(&name) || code::is_feature(name)
 }

@@ -9,6 +9,7 @@ use toml_edit::{Array, Document, DocumentMut, Item, Value};
 use super::create::MAX_DISKS;
 use super::paths::{default_index, locate, pool_files, resolved};
 use super::{PoolId, Retention, Settings};
+use crate::crypt::{Access, KeySource, Keyring};
 use crate::error::{Context, Error, Result, fail};
 use crate::text;
 
@@ -22,6 +23,9 @@ pub(crate) struct PoolFile {
     pub index: PathBuf,
     pub settings: Settings,
     pub keep_snapshots: Retention,
+    /// Disks that say otherwise are refused, or someone could have us write in the clear.
+    pub is_encrypted: bool,
+    pub key: KeySource,
     /// A program and its arguments, or nothing.
     pub on_event: Vec<String>,
     /// The command of each helper.
@@ -66,6 +70,8 @@ impl PoolFile {
             index,
             settings: Settings::default(),
             keep_snapshots: Retention::default(),
+            is_encrypted: false,
+            key: KeySource::default(),
             on_event: Vec::new(),
             helpers: Vec::new(),
         })
@@ -93,6 +99,31 @@ impl PoolFile {
         })
     }
 
+    /// What this process may do with a pool whose label has these keys. Unless it `needs_key`, it
+    /// uses one only if that is at hand.
+    pub(crate) fn access(&self, keyring: Option<&Keyring>, needs_key: bool) -> Result<Access> {
+        let Some(keyring) = keyring else {
+            if self.is_encrypted || !self.key.is_empty() {
+                fail!(
+                    "the disks say that the pool is not encrypted. If it never was, give no key, and take \
+                     encrypted, key_file and key_command out of {}",
+                    text::path(&self.path)
+                );
+            }
+            return Ok(Access::Plain);
+        };
+        if keyring.pool() != self.id.0 {
+            fail!(
+                "the keys in the labels are those of another pool; someone has altered the disks"
+            );
+        }
+        let key = match needs_key {
+            true => Some(self.key.unlock(keyring, &self.name())?.0),
+            false => self.key.try_unlock(keyring, &self.name())?,
+        };
+        Ok(key.map_or(Access::Locked, |key| Access::Unlocked(key.into())))
+    }
+
     /// This pool's own folder in the index directory, which pools may share.
     pub(crate) fn state_folder(&self) -> PathBuf {
         self.index.join(self.id.to_string())
@@ -109,7 +140,8 @@ impl PoolFile {
         let (mut id, mut disks, mut index) = (None, None, None);
         let (mut settings, mut on_event, mut helpers) =
             (Settings::default(), Vec::new(), Vec::new());
-        let mut keep_snapshots = Retention::default();
+        let (mut keep_snapshots, mut is_encrypted, mut key_source) =
+            (Retention::default(), false, KeySource::default());
         for (key, item) in document.iter() {
             let span = document.key(key).and_then(|key| key.span());
             let needs = |what: &str| at(span.clone(), &format!("{key} must be {what}"));
@@ -138,6 +170,19 @@ impl PoolFile {
                 "keep_snapshots" => {
                     keep_snapshots =
                         Retention::parse(item).map_err(|problem| at(span, &problem))?;
+                }
+                "encrypted" => {
+                    is_encrypted = item.as_bool().ok_or_else(|| needs("true or false"))?
+                }
+                "key_file" | "key_command" if !key_source.is_empty() => {
+                    return Err(at(span, "give key_file or key_command, not both"));
+                }
+                "key_file" => {
+                    let file = item.as_value().and_then(|value| path_in(path, value));
+                    key_source.file = Some(file.ok_or_else(|| needs("a path, in quotes"))?);
+                }
+                "key_command" => {
+                    key_source.command = command_in(item).ok_or_else(|| needs(A_COMMAND))?
                 }
                 "snapshot_dir" if !item.is_str() => return Err(needs("a name, in quotes")),
                 "on_event" => on_event = command_in(item).ok_or_else(|| needs(A_COMMAND))?,
@@ -176,6 +221,9 @@ impl PoolFile {
                             "index",
                             "disks",
                             "keep_snapshots",
+                            "encrypted",
+                            "key_file",
+                            "key_command",
                             "on_event",
                             "helper",
                         ][..],
@@ -204,6 +252,8 @@ impl PoolFile {
             index,
             settings,
             keep_snapshots,
+            is_encrypted,
+            key: key_source,
             on_event,
             helpers,
         })
@@ -216,6 +266,10 @@ impl PoolFile {
             .for_each(|disk| push_path(&mut disks, disk));
         disks.set_trailing("\n");
         disks.set_trailing_comma(true);
+        let encryption = match self.is_encrypted {
+            true => "encrypted = true\n# key_file = \"/etc/regenfs/secret.key\"\n\n",
+            false => "",
+        };
         let source = format!(
             "# A regenfs pool. If this file is lost, `regenfs import` writes it again.\n\
              id = \"{}\"\n\n\
@@ -223,6 +277,7 @@ impl PoolFile {
              disks = {disks}\n\n\
              # The index is a cache of what is on the disks. Keep it on a fast drive.\n\
              index = {}\n\n\
+             {encryption}\
              # scan_interval = \"1d\"\n\
              # scrub_interval = \"30d\"\n\
              # keep_snapshots = {{ hourly = 24, daily = 14, monthly = 6 }}\n",

@@ -5,7 +5,8 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use super::features;
+use super::{Compression, features};
+use crate::crypt::Keyring;
 use crate::disk::ErrorCounts;
 use crate::disk::envelope::{Envelope, Unreadable};
 use crate::text;
@@ -99,6 +100,11 @@ pub(crate) struct State {
     /// What a release must know to open the pool. A label stores them before all else.
     #[serde(skip)]
     pub features: BTreeSet<String>,
+    /// That of new stripes. A label stores it and the keys behind all else, if it has either feature.
+    #[serde(skip)]
+    pub compression: Compression,
+    #[serde(skip)]
+    pub keyring: Option<Keyring>,
     pub epoch: Epoch,
     /// The epochs that led here, oldest first.
     pub history: Vec<Epoch>,
@@ -123,6 +129,19 @@ impl State {
     /// Whether the records may have the fields and tables of shared stripes.
     pub(crate) fn may_share(&self) -> bool {
         self.has(features::REFLINKS) || self.has(features::SNAPSHOTS)
+    }
+
+    pub(crate) fn set_compression(&mut self, compression: Compression) {
+        self.compression = compression;
+        self.features.extend(
+            compression
+                .is_on()
+                .then(|| features::COMPRESSION.to_owned()),
+        );
+    }
+
+    fn packs_stripes(&self) -> bool {
+        self.has(features::COMPRESSION) || self.has(features::ENCRYPTION)
     }
 
     pub(crate) fn member(&self, id: DiskId) -> Option<&Member> {
@@ -169,6 +188,9 @@ impl State {
             && self.members.len() <= super::MAX_DISKS
             && self.position.sequence < 1 << 62
             && self.runs.iter().all(is_sized)
+            && self.compression.is_known()
+            && self.has(features::ENCRYPTION) == self.keyring.is_some()
+            && self.keyring.iter().all(Keyring::is_plausible)
     }
 
     pub(super) fn has_majority(&self, is_present: impl Fn(DiskId) -> bool) -> bool {
@@ -236,7 +258,11 @@ impl Identity {
 impl Label {
     /// The features come first, so that an unknown one is named whatever it adds behind.
     fn sealed(&self) -> Vec<u8> {
-        ENVELOPE.seal(&(&self.state.features, self))
+        let state = &self.state;
+        match state.packs_stripes() {
+            true => ENVELOPE.seal(&(&state.features, self, state.compression, &state.keyring)),
+            false => ENVELOPE.seal(&(&state.features, self)),
+        }
     }
 
     pub(crate) fn to_bytes(&self) -> Vec<u8> {
@@ -267,6 +293,11 @@ impl Label {
         let ((features, mut label), _): ((BTreeSet<String>, Label), _) =
             ENVELOPE.open(bytes).map_err(explain)?;
         label.state.features = features;
+        if label.state.packs_stripes() {
+            let ((_, _, compression, keyring), _): ((Vec<String>, Label, _, _), _) =
+                ENVELOPE.open(bytes).map_err(explain)?;
+            (label.state.compression, label.state.keyring) = (compression, keyring);
+        }
         if label.state.is_plausible() {
             Ok(label)
         } else {
@@ -278,6 +309,7 @@ impl Label {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::crypt::MasterKey;
     use crate::sim::fuzz;
 
     #[test]
@@ -297,8 +329,13 @@ mod tests {
             bytes: 99,
             disks: vec![disk],
         }];
+        let master = MasterKey::of_seed(1);
+        let mut keyring = Keyring::new(&master, 9);
+        keyring.add_recovery_key(&master, 0).unwrap();
         let state = State {
-            features: ["less".to_owned()].into(),
+            features: ["less", features::ENCRYPTION].map(str::to_owned).into(),
+            compression: Compression(3),
+            keyring: Some(keyring),
             epoch,
             history: vec![Epoch::default()],
             members: vec![member],

@@ -1,6 +1,7 @@
 //! A pool's disks: which are there, which state they agree on, and whether it may be written.
 
 mod adoption;
+mod compression;
 mod create;
 mod election;
 mod epochs;
@@ -27,7 +28,8 @@ use crate::code::Codec;
 use crate::disk::{Drive, ErrorCounts, Host, Lane, Pending};
 use crate::error::{Error, Result, fail};
 use crate::text;
-pub(crate) use create::{MAX_DISKS, NewDisk, create, default_code, import};
+pub(crate) use compression::Compression;
+pub(crate) use create::{Choices, MAX_DISKS, NewDisk, create, default_code, import};
 use election::Finding;
 pub(crate) use epochs::Quorum;
 pub(crate) use file::PoolFile;

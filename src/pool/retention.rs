@@ -1,7 +1,6 @@
 //! `keep_snapshots`: when a snapshot is due, and which of the scheduled ones stay. Periods are in UTC.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::time::{Duration, UNIX_EPOCH};
 
 use toml_edit::Item;
 
@@ -10,8 +9,6 @@ use crate::text;
 const DAY_SECONDS: i64 = 24 * 60 * 60;
 /// Five periods of this many are fewer than a pool can have.
 const MAX_KEPT: i64 = 10_000;
-/// The end of the year 9999.
-const LAST_SECOND: i64 = 253_402_300_799;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum Period {
@@ -33,8 +30,7 @@ const PERIODS: [(&str, Period); 5] = [
 impl Period {
     /// What all times of one such period have in common.
     fn of(self, seconds: i64) -> String {
-        let time = UNIX_EPOCH + Duration::from_secs(seconds.clamp(0, LAST_SECOND) as u64);
-        let date = humantime::format_rfc3339_seconds(time).to_string();
+        let date = text::date(seconds);
         date[..match self {
             // Weeks begin on Monday, and 1970 on a Thursday.
             Period::Week => return ((seconds / DAY_SECONDS + 3) / 7).to_string(),

@@ -120,6 +120,11 @@ impl World {
             owners.snapshots.held_by(&ids).unwrap(),
             owners.snapshots.list().unwrap(),
         );
+        let stripes = owners
+            .store
+            .walk_stripes(crate::meta::LOST_STRIPE)
+            .flatten();
+        let rounding = stripes.filter(|(_, it)| it.is_framed()).count() as u64;
         let Some(before) = sweep(&owners).map(|_| owners.store.usage()) else {
             return;
         };
@@ -127,7 +132,12 @@ impl World {
             && let Some(freed) = sweep(&owners)
         {
             let after = owners.store.usage();
-            assert_eq!(predicted, freed);
+            // A compressed or encrypted stripe's share is rounded.
+            let is_near = |bytes: u64| bytes.abs_diff(freed) <= rounding;
+            assert!(
+                is_near(predicted),
+                "{predicted} bytes were foretold, and {freed} freed"
+            );
             assert_eq!(before.live_bytes - after.live_bytes, freed);
             assert_eq!(before.snapshot_bytes - after.snapshot_bytes, freed);
             let alone: u64 = listed
@@ -135,7 +145,7 @@ impl World {
                 .filter(|it| names.contains(&it.name))
                 .map(|it| it.unique_bytes)
                 .sum();
-            assert!(alone == freed || (names.len() > 1 && alone < freed));
+            assert!(is_near(alone) || (names.len() > 1 && alone < freed));
         }
     }
 

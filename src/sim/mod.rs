@@ -11,6 +11,7 @@ mod medium;
 mod model;
 mod operator;
 mod races;
+mod secrets;
 mod sharing;
 mod user;
 mod world;

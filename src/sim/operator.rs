@@ -2,12 +2,16 @@
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
 
 use super::world::{Room, World};
 use crate::daemon::protocol::{DiskName, Reply, Request, Work};
+use crate::daemon::{Mode, Service};
+use crate::disk::Host;
 use crate::error::Result;
 use crate::jobs::{Kind, Options};
-use crate::pool::{Attendance, DiskId, DiskState, Role};
+use crate::pool::{Attendance, Compression, DiskId, DiskState, Role};
 use crate::space::Amount;
 
 pub fn by_id(disk: &Attendance) -> DiskName {
@@ -112,6 +116,10 @@ impl World {
                 path: self.fresh_path(),
                 domain: None,
             },
+            5 if self.random.bool() => run(Work::Compress {
+                compression: Compression(self.random.u8(..3)),
+                code: None,
+            }),
             5 | 6 => convert(self.codes[self.random.usize(..self.codes.len())]),
             7 if self.random.bool() => Request::CancelJobs { job: Some(job) },
             7 => Request::PauseJobs {
@@ -128,6 +136,41 @@ impl World {
             before.iter().all(|(id, role)| after.get(id) == Some(role)),
             "{request:?} acted on another disk"
         );
+    }
+
+    /// A command on a pool that is not mounted, which must leave every stripe where it is.
+    pub fn repair_without_key(&mut self) {
+        log::debug!("the pool is repaired without its key");
+        let (mut file, mode) = (
+            self.pool_file(),
+            Mode {
+                may_write: true,
+                ..Mode::default()
+            },
+        );
+        file.key.given = None;
+        let Ok(service) = Service::open(Arc::new(self.machine.clone()), file, mode) else {
+            return assert!(self.is_dead(), "a locked pool does not open");
+        };
+        let (job, before) = (
+            self.random.choice([Kind::Scrub, Kind::Rebuild]).unwrap(),
+            service.owners.store.tally(),
+        );
+        let _ = service.handle(&run(Work::Job(job)), &mut |_| true);
+        while !self.is_dead() && service.jobs.take_step() {
+            self.machine.sleep(Duration::from_secs(1));
+            let _ = (service.owners.timer.tend(), service.owners.timer.tidy());
+        }
+        assert!(service.handle(&Request::Status, &mut |_| true).is_ok() || self.is_dead());
+        let after = service.owners.store.tally();
+        assert_eq!(
+            (before.stripes, before.usage.live_bytes),
+            (after.stripes, after.usage.live_bytes)
+        );
+        let _ = service.stop();
+        if self.is_dead() {
+            self.lose_index();
+        }
     }
 
     fn mistake(&mut self, disk: &Attendance) -> Request {

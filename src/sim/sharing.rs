@@ -2,13 +2,13 @@
 
 use std::time::Duration;
 
+use super::user::FILE;
 use super::world::{Room, World};
 use super::{album, for_seeds, settled, user};
 use crate::content::Compaction;
 use crate::daemon::protocol::{Request, SnapshotRequest};
 use crate::daemon::snapshots::keep_schedule;
 use crate::error::Errno;
-use crate::fs::NewNode;
 use crate::jobs::audit;
 use crate::meta::{Ino, Snapshot, SnapshotId, Txn, catalog, history, rollback};
 use crate::owners::Owners;
@@ -31,7 +31,7 @@ fn compaction_drops_dead_bytes_and_keeps_shared_ones_shared() {
         for _ in 0..4 {
             (0..40).for_each(|_| world.user.act(owners));
             owners.commits.sync().unwrap();
-            let before = owners.store.usage();
+            let before = owners.store.tally();
             let all: Vec<StripeId> = owners
                 .store
                 .walk_stripes(StripeId(0))
@@ -41,15 +41,14 @@ fn compaction_drops_dead_bytes_and_keeps_shared_ones_shared() {
                 .repacker
                 .repack(&all, Compaction::Thorough, &mut Traffic::default())
                 .unwrap();
-            let after = owners.store.usage();
+            let after = owners.store.tally();
             assert_eq!(
                 (
-                    after.live_bytes,
-                    after.snapshot_bytes,
-                    after.dead_bytes,
-                    after.inline_bytes
+                    after.uncompressed_bytes,
+                    after.usage.dead_bytes,
+                    after.usage.inline_bytes
                 ),
-                (before.live_bytes, before.snapshot_bytes, 0, 0)
+                (before.uncompressed_bytes, 0, 0)
             );
             assert!(
                 all.iter()
@@ -127,15 +126,7 @@ fn a_salvage_gives_up_a_rollback_whose_snapshot_is_lost_and_frees_nothing() {
 fn a_rollback_of_one_page_gives_the_inode_a_version_too() {
     let world = World::new(2, Room::Ample);
     let (owners, fs) = (&world.service().owners, &world.service().owners.fs);
-    let node = NewNode {
-        mode: libc::S_IFREG,
-        umask: 0,
-        uid: 0,
-        gid: 0,
-        device: 0,
-        target: b"",
-    };
-    let ino = fs.make(Ino::ROOT, Some(b"a"), &node).unwrap().ino;
+    let ino = fs.make(Ino::ROOT, Some(b"a"), &FILE).unwrap().ino;
     (0..9).for_each(|at| fs.write(ino, 100 * at, vec![1; 10]).unwrap());
     let id = take(owners, "a");
     fs.write_back(ino, 0, vec![2; 10]).unwrap();

@@ -18,6 +18,15 @@ use crate::owners::Owners;
 use crate::pool::features;
 use crate::snapshots::Naming;
 
+pub const FILE: NewNode = NewNode {
+    mode: libc::S_IFREG | 0o644,
+    umask: 0,
+    uid: 0,
+    gid: 0,
+    device: 0,
+    target: b"",
+};
+
 pub const NAMES: [&str; 6] = ["a", "b", "c", "d", "e", "f"];
 /// More than the journal takes of data that finds no room.
 const LARGE_WRITE_BYTES: usize = 4_400_000;
@@ -207,15 +216,7 @@ impl User {
         );
         let Some(contents) = model.contents(name) else {
             model.create(name);
-            let node = NewNode {
-                mode: libc::S_IFREG | 0o644,
-                umask: 0,
-                uid: 0,
-                gid: 0,
-                device: 0,
-                target: b"",
-            };
-            return fs.make(Ino::ROOT, Some(name.as_bytes()), &node).map(drop);
+            return fs.make(Ino::ROOT, Some(name.as_bytes()), &FILE).map(drop);
         };
         let ino = owners.tree.resolve(name.as_bytes())?;
         let most = match random.usize(..40) {
@@ -230,6 +231,11 @@ impl User {
             0..=6 => {
                 let mut data = vec![0; length];
                 random.fill(&mut data);
+                let plain = random.usize(..2 * length);
+                data.iter_mut()
+                    .skip(plain / 2)
+                    .take(plain)
+                    .for_each(|byte| *byte &= 3);
                 model.edit(name, |bytes| put(bytes, offset, &data));
                 fs.write(ino, offset as u64, data)
             }

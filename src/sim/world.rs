@@ -19,13 +19,14 @@ use super::model::{Model, Tree};
 use super::operator::{by_id, replace};
 use super::user::{NAMES, User, read_tree};
 use crate::code::Codec;
+use crate::crypt::{Keyring, MasterKey, Passphrase};
 use crate::daemon::protocol::Work;
 use crate::daemon::{Mode, Service};
 use crate::disk::Host;
 use crate::error::{Errno, Result};
 use crate::health::Health;
 use crate::jobs::{Counts, Kind, Options, Schedule, audit};
-use crate::pool::{self, DiskState, NewDisk, PoolFile, Role, features};
+use crate::pool::{self, Choices, Compression, DiskState, NewDisk, PoolFile, Role, features};
 use crate::space::Amount;
 
 /// Disks, their tolerance, and the codes that the pool may convert between.
@@ -60,6 +61,16 @@ const ROOM_FOR_PROMISES: Amount = Amount {
     files: 3,
 };
 
+pub const PASSPHRASE: &str = "first";
+
+pub fn passphrase(text: &str) -> Passphrase {
+    Passphrase::new(text.as_bytes().to_vec().into()).unwrap()
+}
+
+pub fn is_encrypted(seed: u64) -> bool {
+    matches!(seed % 11, 3 | 4 | 7..)
+}
+
 /// How much room the drives have, for a whole life.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Room {
@@ -86,6 +97,7 @@ pub struct World {
     old_copies: BTreeMap<PathBuf, Medium>,
     /// The files before a rollback that was ordered and after it, and whether it was acknowledged.
     pub rollback: Option<(Tree, Tree, bool)>,
+    pub passphrase: &'static str,
     pub folder: tempfile::TempDir,
 }
 
@@ -118,15 +130,18 @@ impl World {
             .collect();
         let (host, codec): (Arc<dyn Host>, _) =
             (Arc::new(machine.clone()), Codec::parse(codes[0]).unwrap());
-        pool::create(
-            &host,
-            &folder.path().join("pool.toml"),
-            &disks,
-            &codec,
-            &[features::REFLINKS, features::SNAPSHOTS][..(seed as usize % 7).min(2)],
-            Some(folder.path().join("index")),
-        )
-        .unwrap();
+        let master = MasterKey::of_seed(seed);
+        let mut keyring = Keyring::new(&master, seed.into());
+        keyring
+            .add_passphrase(&master, &passphrase(PASSPHRASE), 0)
+            .unwrap();
+        let choices = Choices {
+            features: &[features::REFLINKS, features::SNAPSHOTS][..(seed as usize % 7).min(2)],
+            compression: Compression((seed % 11 >= 5).into()),
+            keyring: Some(keyring).filter(|_| is_encrypted(seed)),
+        };
+        let (path, index) = (folder.path().join("pool.toml"), folder.path().join("index"));
+        pool::create(&host, &path, &disks, &codec, choices, Some(index)).unwrap();
         let user = User::new(machine.clone(), random.fork(), &NAMES, room);
         let (victims, unseen_damage, old_copies, schedule) = Default::default();
         let mut world = World {
@@ -142,6 +157,7 @@ impl World {
             codes,
             old_copies,
             rollback: None,
+            passphrase: PASSPHRASE,
             folder,
         };
         world.boot();
@@ -185,6 +201,7 @@ impl World {
         let mut file = PoolFile::load(&self.folder.path().join("pool.toml")).unwrap();
         (file.settings.disk_wait, file.settings.rebuild_after) =
             (Duration::ZERO, Duration::from_secs(20));
+        file.key.given = file.is_encrypted.then(|| passphrase(self.passphrase));
         file
     }
 
@@ -237,6 +254,9 @@ impl World {
             let calls = self.random.u32(..150);
             let dies_again = self.random.u8(..4) == 0;
             self.die_in(dies_again.then_some(calls));
+            if self.pool_file().is_encrypted && self.random.u8(..4) == 0 {
+                self.repair_without_key();
+            }
             self.boot();
         }
     }
@@ -338,7 +358,8 @@ impl World {
             return has_worked;
         }
         // A writer without room would compact, and on this one thread wait for itself.
-        let may_cut_in = self.room == Room::Ample || !service.jobs.has(Kind::Compact);
+        let repacks = service.jobs.has(Kind::Compact) || service.jobs.has(Kind::Convert);
+        let may_cut_in = self.room == Room::Ample || !repacks;
         INTERLOPER.set(Some(Box::new(move || {
             if may_cut_in && random.borrow_mut().u8(..8) == 0 && !user.machine.0.lock().is_dead {
                 user.act(&owners);

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::error::{Errno, Result, fail};
 use crate::fs::{self, Paths, Tree};
-use crate::meta::{Body, Entry, Extent, Ino, Inode, SnapshotId, Store, keys, versions};
+use crate::meta::{Body, Entry, Extent, Ino, Inode, SnapshotId, Store, attributes, keys, versions};
 use crate::text;
 
 /// A snapshot, or the present.
@@ -145,8 +145,7 @@ impl Comparison<'_> {
                     body,
                     ..
                 } = fs::inode(txn, ino)?;
-                let attributes: Vec<_> =
-                    txn.scan(keys::attribute(ino, b"")).collect::<Result<_>>()?;
+                let attributes = attributes::all(txn, ino)?;
                 let own = match body {
                     Body::Directory { .. } => None,
                     Body::File(_) => Some((size, modified, None)),

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use crate::content::{Commits, Content, Room};
 use crate::error::{Error, Result, fail};
 use crate::fs::{Directories, Filesystem};
-use crate::meta::{Ino, Snapshot, SnapshotId, Store, Txn, catalog, holdings, keys, rollback};
+use crate::meta::{Ino, Snapshot, SnapshotId, Store, Time, Txn, catalog, holdings, keys, rollback};
 use crate::pool::{Pool, Retention};
 use crate::space::{JOURNAL_BYTES, Ledger};
 use crate::text;
@@ -95,7 +95,7 @@ impl Snapshots {
     /// The time in UTC, as Samba's `shadow_copy2` reads it by default. Waits for a second that is free.
     fn timed_name(&self, prefix: &str) -> Result<Vec<u8>> {
         loop {
-            let time = humantime::format_rfc3339_seconds(self.pool.now()).to_string();
+            let time = text::date(Time::from(self.pool.now()).seconds);
             let time = time
                 .trim_end_matches('Z')
                 .replace(['-', ':'], ".")
@@ -226,7 +226,7 @@ impl Snapshots {
     }
 
     pub(crate) fn is_due(&self, retention: &Retention) -> Result<bool> {
-        let now = crate::meta::Time::from(self.pool.now()).seconds;
+        let now = Time::from(self.pool.now()).seconds;
         Ok(retention.is_due(self.scheduled()?.1.last().copied(), now))
     }
 

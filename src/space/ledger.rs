@@ -24,7 +24,7 @@ const STRIPES_PER_FLUSH: u64 = 64;
 
 pub(super) type Amounts = BTreeMap<DiskId, Amount>;
 
-/// What the records say that the stripes hold.
+/// What the records say that the stripes hold, as it is stored before parity.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Usage {
     /// Bytes that files or snapshots refer to, each counted once.

@@ -31,6 +31,7 @@ pub(crate) use encoding::{Encoding, StripeId};
 pub(crate) use fetch::{SLOW_READ, Traffic};
 pub(crate) use garbage::{Discarded, Garbage, Pinned, ShardFile};
 use helper::Helpers;
+pub(crate) use read::Reading;
 pub(crate) use readahead::{Forecast, Readahead, readahead_budget};
 pub(crate) use repair::{Depth, Findings};
 pub(crate) use shape::{LARGE_STRIPE_BYTES, capacity as stripe_capacity};
@@ -56,6 +57,13 @@ impl Stripes {
         ledger: Arc<Ledger>,
         suspects: Arc<Suspects>,
     ) -> Stripes {
+        // Frames are bound to their stripe's id, which an altered label must not bring round again.
+        let is_encrypted = pool.state().keyring.is_some();
+        let first_stripe = if is_encrypted {
+            fastrand::u32(..1 << 31)
+        } else {
+            0
+        };
         Stripes {
             pool,
             garbage,
@@ -63,7 +71,7 @@ impl Stripes {
             ledger,
             suspects,
             parity: parity::Turns::default(),
-            next_stripe: AtomicU32::new(0),
+            next_stripe: AtomicU32::new(first_stripe),
             // Random, so that even copies of a pool never salt two stripes alike.
             next_encoding: AtomicU64::new(fastrand::u64(..)),
         }
