@@ -4,11 +4,12 @@
 mod common;
 mod jobs;
 mod many;
+mod packing;
 mod scale;
 mod scattered;
 mod snapshots;
 
-const BENCHMARKS: [(&str, fn()); 10] = [
+const BENCHMARKS: [(&str, fn()); 12] = [
     ("scattered", scattered::compare),
     ("rebuild", jobs::rebuild_onto_spares),
     ("latency", jobs::latency_beside_jobs),
@@ -16,6 +17,8 @@ const BENCHMARKS: [(&str, fn()); 10] = [
     ("files", many::files),
     ("stripes", many::stripes),
     ("writers", many::writers),
+    ("compression", packing::compression),
+    ("encryption", packing::encryption),
     ("copy", snapshots::copy),
     ("snapshot", snapshots::commands),
     ("history", snapshots::beside_many),

@@ -88,8 +88,20 @@ fn the_devices_confirm_the_reads_and_runs_of_less() {
 #[test]
 #[ignore = "needs root and xfs_io"]
 fn all_that_was_synced_survives_power_cuts_and_then_the_loss_of_two_disks() {
+    survives_power_cuts("", |_| {});
+}
+
+#[test]
+#[ignore = "needs root and xfs_io"]
+fn so_it_does_when_compressed_and_encrypted_with_snapshots() {
+    survives_power_cuts(crate::harness::SEALED, |pool| {
+        pool.ok("snapshot create POOL");
+    });
+}
+
+fn survives_power_cuts(arguments: &str, after_each: impl Fn(&Pool)) {
     let lab = Lab::new(&[1024; 7]);
-    let mut pool = lab.pool_with_index();
+    let mut pool = lab.pool_with_index(arguments);
     pool.mount("");
     let away = std::cell::RefCell::new(Vec::new());
     let cut_power = |pool: &mut Pool| {
@@ -112,6 +124,7 @@ fn all_that_was_synced_survives_power_cuts_and_then_the_loss_of_two_disks() {
         pool.bring_back(&away.borrow());
         pool.wait_for_health("healthy");
         pool.ok("check POOL");
+        after_each(pool);
     };
     crash_under_load(
         &mut pool,

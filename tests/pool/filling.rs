@@ -59,6 +59,24 @@ fn unequal_disks_fill_together_as_df_predicted() {
 
 #[test]
 #[ignore = "needs root"]
+fn what_was_read_ahead_of_a_deleted_file_holds_back_no_room() {
+    let lab = Lab::new(&[64; 3]);
+    let mut pool = lab.pool("");
+    pool.mount("");
+    let (path, length) = (
+        pool.mnt.join("file"),
+        free_bytes(&pool.mnt) as usize * 8 / 10,
+    );
+    files::write(&path, 1, length);
+    pool.remount();
+    let mut start = vec![0; MIB];
+    std::io::Read::read_exact(&mut File::open(&path).unwrap(), &mut start).unwrap();
+    fs::remove_file(&path).unwrap();
+    files::write(&path, 2, length);
+}
+
+#[test]
+#[ignore = "needs root"]
 fn a_full_pool_remounts_deletes_and_takes_the_space_again() {
     let lab = Lab::new(&[128; 6]);
     let mut pool = lab.pool("");

@@ -3,10 +3,12 @@
 
 mod answers;
 mod commands;
+mod compression;
 mod containers;
 mod crashes;
 mod devices;
 mod durability;
+mod encryption;
 mod families;
 mod faults;
 mod filling;

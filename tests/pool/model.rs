@@ -12,7 +12,7 @@ use rustix::fs::{CWD, FallocateFlags, RenameFlags, XattrFlags};
 
 use crate::harness::lab::Lab;
 use crate::harness::users::User;
-use crate::harness::{MIB, Pool, files, scale};
+use crate::harness::{MIB, Pool, SEALED, files, scale};
 
 const GUEST: User = User::plain(1001, 2001);
 
@@ -215,7 +215,7 @@ fn operate(
 }
 
 fn agrees_with_a_plain_directory(seed: u64, plain: &Path, guest: Option<User>) {
-    let mut pool = Pool::mounted(6, "");
+    let mut pool = Pool::mounted(6, ["", SEALED][usize::from(seed % 3 == 2)]);
     let mut sides = [(&*pool.mnt, libc::O_DIRECT), (plain, 0)].map(|(root, direct)| {
         fs::set_permissions(root, fs::Permissions::from_mode(0o777)).unwrap();
         Side {

@@ -1,6 +1,6 @@
 //! Conformance suites and real programs on a mount.
 
-use crate::harness::{BINARY, Pool, scale, shell};
+use crate::harness::{BINARY, Pool, SEALED, scale, shell};
 
 const PROJECT: &str = env!("CARGO_MANIFEST_DIR");
 
@@ -17,7 +17,8 @@ fn holds_across_a_remount(work: &str, check: &str) {
 #[ignore = "needs root and pjdfstest"]
 fn pjdfstest_fails_nothing_and_skips_only_what_it_skips_on_ext4() {
     let lab = crate::harness::lab::Lab::new(&[256]);
-    let pool = Pool::mounted(6, "");
+    let (pool, sealed) = (Pool::mounted(6, ""), Pool::mounted(6, SEALED));
+    sealed.ok("snapshot create POOL before");
     let results = |folder: &std::path::Path| {
         let settings = format!(
             "-c {PROJECT}/tests/conformance/pjdfstest.toml -s {}",
@@ -40,29 +41,51 @@ fn pjdfstest_fails_nothing_and_skips_only_what_it_skips_on_ext4() {
             .collect::<Vec<_>>()
     };
     shell(lab.devices[0].point.parent().unwrap(), "chmod 755 .");
-    let (mut ours, mut theirs) = (results(&pool.mnt), results(&lab.devices[0].point));
-    assert!(ours.pop().unwrap().contains(" 0 failed"), "{ours:#?}");
+    let mut theirs = results(&lab.devices[0].point);
     theirs.pop();
-    assert_eq!(ours, theirs);
+    for mut ours in [results(&pool.mnt), results(&sealed.mnt)] {
+        assert!(ours.pop().unwrap().contains(" 0 failed"), "{ours:#?}");
+        assert_eq!(ours, theirs);
+    }
 }
 
 #[test]
 #[ignore = "needs fsx"]
 fn fsx_passes_healthy_and_with_two_disks_gone() {
-    let pool = Pool::mounted(6, "");
+    fsx_passes(&Pool::mounted(6, ""), 1..=3, |_| {});
+}
+
+#[test]
+#[ignore = "needs fsx"]
+fn fsx_passes_when_compressed_and_encrypted_while_snapshots_come_and_go() {
+    fsx_passes(&Pool::mounted(6, SEALED), 4..=5, |pool| {
+        let name = &pool.json(0, "snapshot create POOL")["name"];
+        pool.ok("snapshot create POOL brief");
+        std::thread::sleep(std::time::Duration::from_millis(500));
+        pool.ok(&format!("snapshot diff POOL {}", name.as_str().unwrap()));
+        pool.ok("snapshot delete POOL brief --no-wait");
+    });
+}
+
+fn fsx_passes(pool: &Pool, seeds: std::ops::RangeInclusive<u32>, meanwhile: impl Fn(&Pool)) {
     let operations = scale("REGENFS_FSX_OPERATIONS", 1500);
     for lost in [&[][..], &[1, 4]] {
         pool.take_away(lost);
-        for seed in 1..=5 {
+        for seed in seeds.clone() {
             let settings =
                 format!("-N {operations} -S {seed} -f {PROJECT}/tests/conformance/fsx.toml");
-            assert!(
-                shell(
-                    pool.folder.path(),
-                    &format!("fsx {settings} -P . mnt/file{seed}")
-                )
-                .contains("A-OK")
+            let (folder, line) = (
+                pool.folder.path(),
+                format!("fsx {settings} -P . mnt/file{seed}"),
             );
+            std::thread::scope(|scope| {
+                let fsx = scope.spawn(|| shell(folder, &line));
+                while !fsx.is_finished() {
+                    meanwhile(pool);
+                    std::thread::sleep(std::time::Duration::from_millis(200));
+                }
+                assert!(fsx.join().unwrap().contains("A-OK"));
+            });
         }
     }
     assert_eq!(

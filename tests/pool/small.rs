@@ -11,7 +11,7 @@ use crate::harness::{MIB, Pool, files, wait_until};
 #[ignore = "needs root"]
 fn an_idle_pool_flushes_no_drive() {
     let lab = Lab::new(&[200, 200, 200, 200]);
-    let mut pool = lab.pool_with_index();
+    let mut pool = lab.pool_with_index("");
     pool.mount("");
     files::write(&pool.mnt.join("file"), 1, MIB);
     let flushes = || lab.devices.iter().map(|it| it.flushes()).sum::<u64>();

@@ -27,6 +27,9 @@ fn import(pool: &Pool) {
         "import POOL {} --index index",
         pool.disks.join(" ")
     ));
+    if pool.path("key").exists() {
+        pool.set("key_file = \"key\"");
+    }
 }
 
 fn assert_whole(pool: &Pool) {
@@ -81,6 +84,8 @@ fn opens_with_all_its_disks_and_takes_writes(name: &str) -> usize {
     let features = match folder {
         "format-1" => vec![],
         "snapshots" => vec!["reflinks", folder],
+        "compression" => vec![folder, "reflinks"],
+        "encryption" => vec!["compression", folder, "reflinks", "snapshots"],
         _ => vec![folder],
     };
     assert_eq!(pool.status()["features"], serde_json::json!(features));
@@ -134,7 +139,8 @@ each_pool!(
     det_opens: "format-1/det", msr_opens: "format-1/msr", gsd_opens: "format-1/gsd",
     tamo_barg_opens: "format-1/tamo-barg", less_opens: "less/less",
     the_split_tower_opens: "split-tower/tamo-barg", the_papers_tower_opens: "paper-tower/tamo-barg",
-    unequal_racks_open: "unequal-racks/tamo-barg", reflinks_open: "reflinks/clay", snapshots_open: "snapshots/clay"
+    unequal_racks_open: "unequal-racks/tamo-barg", reflinks_open: "reflinks/clay", snapshots_open: "snapshots/clay",
+    compression_opens: "compression/rs", encryption_opens: "encryption/rs"
 );
 
 #[test]

@@ -2,7 +2,7 @@
 # Makes one small pool for each code: tests/stored/make.sh BINARY tests/stored/NAME [CODE]...
 # Run it once, as root, when a format or a feature is released. Those pools are never made again.
 # BYTES must be enough for a stripe in the code itself, which is 4096 for each data cell.
-# The NAMEs `reflinks` and `snapshots` give pools that use those.
+# The NAMEs `reflinks`, `snapshots`, `compression` and `encryption` give pools that use those, the last with all four.
 #
 # Each archive holds the disks d0, d1... of a pool whose daemon was killed, and beside them the
 # plain directory `expected` with the same files. Every kind of record is there.
@@ -61,11 +61,16 @@ share() {
   both 'rm folder/small5 && truncate -s 100000 short && echo more >>sparse && setfattr -n user.size -v 9 large'
   [[ $feature == reflinks ]] || "$regenfs" snapshot delete ./pool.toml handed-on
   "$regenfs" unmount ./pool.toml && "$regenfs" compact ./pool.toml && mount_pool
-  if [[ $feature == snapshots ]]; then
+  if [[ $feature != reflinks ]]; then
     snapshot unswept && both 'rm folder/small6' && snapshot last
     "$regenfs" unmount ./pool.toml && "$regenfs" snapshot delete ./pool.toml unswept --no-wait
     "$regenfs" job pause ./pool.toml prune && mount_pool && rm -r snapshots/{handed-on,unswept}
   fi
+}
+
+compress_from_now_on() {
+  "$regenfs" unmount ./pool.toml && "$regenfs" convert ./pool.toml --compress zstd-3 --no-wait
+  "$regenfs" job cancel ./pool.toml convert && mount_pool
 }
 
 fill_journal() {
@@ -77,6 +82,14 @@ fill_journal() {
   "$regenfs" sync ./pool.toml
 }
 
+create() {
+  local more=()
+  [[ $feature != compression ]] || more=(--compress zstd)
+  [[ $feature != encryption ]] || { echo 'open sesame' >key && more=(--encrypt --key-file key); }
+  "$regenfs" create ./pool.toml --code "$code" --index index "${names[@]}" "${more[@]}"
+  [[ ! -e key ]] || echo 'key_file = "key"' >>pool.toml
+}
+
 # The rate keeps the scrub from finishing, so that its position is saved.
 mount_pool() { "$regenfs" mount ./pool.toml mnt -o job_rate=1; }
 remount() { "$regenfs" unmount ./pool.toml && mount_pool; }
@@ -86,15 +99,16 @@ for code in "${codes[@]}"; do
   cd "$work" && mkdir mnt expected
   disks=$("$regenfs" plan --code "$code" --json | grep -oP '"disks": \K\d+')
   mapfile -t names < <(seq -f 'd%g' 0 $((disks - 1)))
-  "$regenfs" create ./pool.toml --code "$code" --index index "${names[@]}"
+  create
   mount_pool
   fill_checkpoint
-  [[ $feature != @(reflinks|snapshots) ]] || share
+  [[ $feature != @(reflinks|snapshots|encryption) ]] || share
+  [[ $feature != encryption ]] || compress_from_now_on
   fill_journal
   kill -KILL "$("$regenfs" status ./pool.toml --json | grep -oP '"pid": \K\d+')"
   exec 3<&-
   umount --lazy --internal-only mnt
   tar --create --gzip --sort=name --numeric-owner --exclude=lock --exclude=ballast \
-    --file "$destination/${code%%:*}.tar.gz" expected snapshot[s] "${names[@]}"
+    --file "$destination/${code%%:*}.tar.gz" expected snapshot[s] ke[y] "${names[@]}"
   cd / && rm -r "$work"
 done

@@ -191,3 +191,23 @@ pub fn patch(path: &Path, expected: &mut [u8], seed: u64, range: std::ops::Range
         .unwrap();
     expected[range].copy_from_slice(&new);
 }
+
+/// Seeded words, which zstd makes about a third as long.
+pub fn text(seed: u64, length: usize) -> Vec<u8> {
+    let mut random = fastrand::Rng::with_seed(seed);
+    let word = |_| {
+        (0..random.usize(2..12))
+            .map(|_| random.u8(b'a'..=b'z'))
+            .chain([b' '])
+            .collect()
+    };
+    let (words, mut text): (Vec<Vec<u8>>, _) = (
+        (0..300).map(word).collect(),
+        Vec::with_capacity(length + 12),
+    );
+    while text.len() < length {
+        text.extend(&words[random.usize(..words.len())]);
+    }
+    text.truncate(length);
+    text
+}

@@ -156,10 +156,10 @@ impl Lab {
     }
 
     /// The same, but the last device holds the index.
-    pub fn pool_with_index(&self) -> Pool {
+    pub fn pool_with_index(&self, arguments: &str) -> Pool {
         let (pool, (last, others)) = (Pool::blank(), self.devices.split_last().unwrap());
         std::os::unix::fs::symlink(&last.point, pool.path("index")).unwrap();
-        self.fill(pool, others, "")
+        self.fill(pool, others, arguments)
     }
 
     fn fill(&self, blank: Pool, devices: &[Device], arguments: &str) -> Pool {

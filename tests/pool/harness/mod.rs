@@ -15,6 +15,8 @@ use serde_json::Value;
 
 pub const MIB: usize = 1 << 20;
 pub const BINARY: &str = env!("CARGO_BIN_EXE_regenfs");
+/// Arguments of `create` for a pool that is compressed and encrypted, and finds its key by itself.
+pub const SEALED: &str = "--compress zstd --encrypt --key-file key";
 
 pub struct Pool {
     pub disks: Vec<String>,
@@ -100,10 +102,21 @@ impl Pool {
     }
 
     pub fn on(mut self, disks: Vec<String>, arguments: &str) -> Pool {
+        let is_sealed = arguments.contains(SEALED);
+        if is_sealed {
+            fs::write(self.path("key"), "open sesame\n").unwrap();
+        }
         self.ok(&format!(
             "create POOL {} --index index {arguments}",
             disks.join(" ")
         ));
+        if is_sealed {
+            self.set(
+                "key_command = [\"cat\", \"KEY\"]"
+                    .replace("KEY", self.path("key").to_str().unwrap())
+                    .as_str(),
+            );
+        }
         self.disks = disks;
         self
     }
@@ -112,6 +125,12 @@ impl Pool {
         let mut pool = Pool::new(disks, arguments);
         pool.mount("");
         pool
+    }
+
+    /// Adds a line to the pool file.
+    pub fn set(&self, line: &str) {
+        let path = self.path("tank.toml");
+        fs::write(&path, fs::read_to_string(&path).unwrap() + line + "\n").unwrap();
     }
 
     pub fn path(&self, name: &str) -> PathBuf {

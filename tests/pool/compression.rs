@@ -1,0 +1,147 @@
+//! Pools that compress.
+
+use std::fs;
+use std::os::unix::fs::{FileExt, MetadataExt};
+
+use serde_json::json;
+
+use crate::harness::lab::Lab;
+use crate::harness::{MIB, Pool, SEALED, files, flip_byte};
+
+#[test]
+fn text_shrinks_fills_its_stripes_and_reads_back_in_any_range() {
+    let mut pool = Pool::mounted(3, "--compress zstd");
+    let (path, text) = (pool.mnt.join("text"), files::text(1, 8 * MIB).repeat(20));
+    fs::write(&path, &text).unwrap();
+    pool.remount();
+    let (status, stored) = (pool.status(), pool.shard_bytes() as f64 / 1.5);
+    let ratio = status["compression_ratio"].as_f64().unwrap();
+    assert!(status["compression"] == "zstd-1" && ratio > 2.0);
+    assert!((text.len() as f64 / ratio / stored - 1.0).abs() < 0.01);
+    assert!((pool.figure("used_bytes") as f64 / stored - 1.0).abs() < 0.01);
+    assert_eq!(path.metadata().unwrap().blocks() * 512, text.len() as u64);
+    let longest = pool
+        .shards(0)
+        .iter()
+        .map(|it| it.metadata().unwrap().len())
+        .max()
+        .unwrap();
+    assert!((7 * MIB as u64..8 * MIB as u64 + 20_000).contains(&longest));
+
+    let (file, mut random) = (
+        files::open(&path, libc::O_DIRECT),
+        fastrand::Rng::with_seed(1),
+    );
+    for _ in 0..300 {
+        let mut read = vec![0; random.usize(1..1 << random.clone().u32(1..19))];
+        let start = random.usize(..text.len() - read.len());
+        file.read_exact_at(&mut read, start as u64).unwrap();
+        assert!(read == text[start..][..read.len()]);
+    }
+    pool.take_away(&[1]);
+    assert!(fs::read(&path).unwrap() == text);
+}
+
+#[test]
+fn random_data_takes_no_more_room() {
+    let stored = ["", "--compress zstd-3"].map(|arguments| {
+        let pool = Pool::mounted(3, arguments);
+        files::write(&pool.mnt.join("file"), 1, 12 * MIB);
+        files::verify(&pool.mnt.join("file"), 1, 12 * MIB);
+        pool.shard_bytes()
+    });
+    assert_eq!(stored[0], stored[1]);
+}
+
+#[test]
+fn convert_compresses_what_is_there_and_takes_that_back() {
+    let mut pool = Pool::mounted(6, "--compatible");
+    files::fill(&pool, MIB);
+    (0..3).for_each(|at| {
+        fs::write(pool.mnt.join(format!("text{at}")), files::text(at, 6 * MIB)).unwrap()
+    });
+    pool.remount();
+    let (expected, plain) = (files::tree(&pool.mnt), pool.shard_bytes());
+    for bad in ["gzip", "zstd-0", "zstd-20"] {
+        pool.refuses(2, &format!("convert POOL --compress {bad}"), "zstd-19");
+    }
+    pool.refuses(
+        1,
+        "convert POOL --compress zstd --code rs:n=9,k=6",
+        "add disks",
+    );
+    assert_eq!(pool.status()["compression"], "none");
+
+    pool.ok("convert POOL --compress zstd-2 --no-wait");
+    pool.kill();
+    pool.mount("");
+    pool.wait_for_health("healthy");
+    pool.remount();
+    assert!(
+        pool.shard_bytes() < plain * 6 / 10 && pool.status()["features"] == json!(["compression"])
+    );
+    assert_eq!(
+        pool.json(0, "convert POOL --compress zstd-2")["bytes_read"],
+        0
+    );
+    files::assert_tree(&pool.mnt, &expected);
+
+    pool.ok("convert POOL --compress none --code rs:n=6,k=4");
+    pool.remount();
+    pool.ok("check POOL");
+    assert!(pool.status()["features"] == json!([]) && pool.status()["compression_ratio"] == 1.0);
+    files::assert_tree(&pool.mnt, &expected);
+}
+
+#[test]
+fn damage_is_traced_through_the_frames_to_its_file() {
+    let mut pool = Pool::mounted(3, SEALED);
+    let texts = [0, 1, 2].map(|at| files::text(at, MIB));
+    (0..3).for_each(|at| fs::write(pool.mnt.join(at.to_string()), &texts[at]).unwrap());
+    pool.ok("compact POOL");
+    pool.unmount();
+    // The end of the first shard, and so the middle of the data.
+    let all = (0..3).flat_map(|disk| pool.shards(disk));
+    for shard in all.filter(|it| it.extension().unwrap() != "1") {
+        flip_byte(&shard, shard.metadata().unwrap().len() - 20_000);
+    }
+    let locked = pool.json(4, "scrub POOL");
+    assert!(
+        locked["health"] == "damaged" && pool.exits(4, "status POOL").contains("regenfs check")
+    );
+    assert_eq!(pool.json(4, "check POOL")["damaged_files"], json!(["/1"]));
+    let lost = &pool.json(4, "export POOL out")["lost_ranges"][0];
+    let [start, length] = ["offset", "length"].map(|name| lost[name].as_u64().unwrap() as usize);
+    let mut expected = texts;
+    expected[1][start..start + length].fill(0);
+    assert!(
+        length <= 128 << 10
+            && [0, 1, 2].map(|at| fs::read(pool.path(&format!("out/{at}"))).unwrap()) == expected
+    );
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_full_pool_holds_more_than_its_size_and_refuses_to_expand_that() {
+    let lab = Lab::new(&[80; 3]);
+    let mut pool = lab.pool(SEALED);
+    pool.mount("");
+    let (size, text) = (files::free_bytes(&pool.mnt), files::text(1, MIB / 2));
+    let write = |number: usize| {
+        fs::write(pool.mnt.join(number.to_string()), &text)
+            .err()
+            .map(|it| (number, it))
+    };
+    let (count, refusal) = (0..).find_map(write).unwrap();
+    assert!(refusal.raw_os_error() == Some(libc::ENOSPC) && (count * text.len()) as u64 > 2 * size);
+    pool.refuses(1, "convert POOL --compress none", "would take");
+    pool.remount();
+    (0..count)
+        .step_by(2)
+        .for_each(|number| fs::remove_file(pool.mnt.join(number.to_string())).unwrap());
+    files::write(&pool.mnt.join("noise"), 1, size as usize * 4 / 10);
+    pool.ok("check POOL");
+    (1..count)
+        .step_by(2)
+        .for_each(|number| assert!(fs::read(pool.mnt.join(number.to_string())).unwrap() == text));
+}

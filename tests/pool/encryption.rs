@@ -1,0 +1,333 @@
+//! Encrypted pools: their keys, what works without one, and what reaches the disks.
+
+use std::collections::BTreeSet;
+use std::fs;
+use std::io::Write;
+use std::os::unix::fs::PermissionsExt;
+use std::process::Stdio;
+
+use serde_json::json;
+
+use crate::harness::{MIB, Pool, SEALED, files, flip_byte, printed, shell};
+
+/// With the key in the file `first`, and the recovery key in `recovery`.
+fn encrypted(disks: usize, arguments: &str) -> Pool {
+    let mut pool = Pool::blank();
+    pool.disks = (0..disks).map(|disk| format!("d{disk}")).collect();
+    shell(
+        pool.folder.path(),
+        "echo one >first; printf 'two\\r\\n' >second; printf three >third",
+    );
+    let said = pool.ok(&format!(
+        "create POOL {} --index index --encrypt --key-file first {arguments}",
+        pool.disks.join(" ")
+    ));
+    let recovery_key = said
+        .split_whitespace()
+        .find(|word| word.matches('-').count() == 7);
+    fs::write(pool.path("recovery"), recovery_key.unwrap()).unwrap();
+    pool
+}
+
+fn disks_of(pool: &Pool) -> Vec<files::Tree> {
+    let without_lock = |disk: usize| {
+        let mut tree = files::tree(&pool.disk(disk));
+        tree.remove(std::path::Path::new("lock"));
+        tree
+    };
+    (0..pool.disks.len()).map(without_lock).collect()
+}
+
+#[test]
+fn a_wrong_key_or_none_is_refused_and_changes_nothing() {
+    let mut pool = encrypted(3, "");
+    let before = disks_of(&pool);
+    for line in [
+        "mount POOL mnt",
+        "export POOL out",
+        "check POOL",
+        "compact POOL",
+        "snapshot create POOL",
+        "key remove POOL 2",
+    ] {
+        pool.refuses(
+            1,
+            &format!("{line} --key-file second"),
+            "no key of the pool",
+        );
+        pool.refuses(1, line, "--key-file");
+    }
+    pool.refuses(1, "scrub POOL --key-file second", "no key of the pool");
+    pool.refuses(1, "check POOL --key-file /dev/null", "empty");
+    pool.refuses(1, "check POOL --key-file /dev/zero", "longer than");
+    pool.refuses(2, "create other.toml a b --encrypt", "--key-file");
+    pool.refuses(2, "create other.toml a b --key-file first", "--encrypt");
+    assert!(disks_of(&pool) == before);
+    pool.mount(" --key-file first");
+    assert!(pool.status()["encrypted"] == true);
+
+    // Disks that are not encrypted, where the user expects some that are.
+    let plain = Pool::new(2, "");
+    plain.set("encrypted = true");
+    plain.refuses(1, "mount POOL mnt", "not encrypted");
+}
+
+#[test]
+fn keys_are_added_changed_and_removed_without_rewriting_data() {
+    let mut pool = encrypted(3, "");
+    pool.mount(" --key-file first");
+    files::write(&pool.mnt.join("file"), 1, MIB);
+    let shards = files::tree(&pool.disk(0).join("shards"));
+    pool.ok("key add POOL --key-file first --new-key-file second");
+    pool.refuses(
+        1,
+        "key add POOL --key-file first --new-key-file second",
+        "key 3 already",
+    );
+    pool.kill();
+    pool.ok("key change POOL --key-file first --new-key-file third");
+    pool.refuses(1, "check POOL --key-file first", "no key");
+    pool.ok("key remove POOL --key-file third");
+    let keys = pool.json(0, "key list POOL")["keys"].clone();
+    assert_eq!(
+        [0, 1].map(|at| json!([keys[at]["id"], keys[at]["kind"]])),
+        [json!([2, "recovery"]), json!([3, "passphrase"])]
+    );
+
+    shell(pool.folder.path(), "tr 'a-f-' 'A-F ' <recovery >copied");
+    pool.ok("key change POOL --key-file copied --new-key-file first");
+    pool.ok("key remove POOL 2 --key-file recovery");
+    pool.ok("key remove POOL 5 --key-file second");
+    pool.refuses(1, "key remove POOL --key-file second", "last key");
+    assert!(files::tree(&pool.disk(0).join("shards")) == shards);
+    pool.mount(" --key-file second");
+    files::verify(&pool.mnt.join("file"), 1, MIB);
+}
+
+#[test]
+fn the_key_comes_from_a_pipe_a_file_a_command_a_credential_or_the_password_agent() {
+    let pool = encrypted(2, "");
+    let mut mount = pool
+        .command("mount POOL mnt --key-file /dev/stdin")
+        .stdin(Stdio::piped())
+        .spawn()
+        .unwrap();
+    mount.stdin.take().unwrap().write_all(b"one").unwrap();
+    assert!(mount.wait().unwrap().success());
+    pool.ok("unmount POOL");
+
+    shell(
+        pool.folder.path(),
+        "mkdir credentials bin; cp first credentials/regenfs-key",
+    );
+    let agent = pool.path("bin/systemd-ask-password");
+    shell(
+        pool.folder.path(),
+        "printf '#!/bin/sh\\ncase \"$*\" in *Wrong*) echo one;; *) echo two;; esac\\n' >bin/systemd-ask-password",
+    );
+    fs::set_permissions(agent, fs::Permissions::from_mode(0o755)).unwrap();
+    for variables in [
+        &[("CREDENTIALS_DIRECTORY", pool.path("credentials"))][..],
+        &[("SYSTEMD_EXEC_PID", "1".into()), ("PATH", pool.path("bin"))],
+    ] {
+        let output = pool
+            .command("check POOL")
+            .envs(variables.iter().cloned())
+            .output()
+            .unwrap();
+        assert!(output.status.success(), "{}", printed(&output));
+    }
+    let bare = fs::read(pool.path("tank.toml")).unwrap();
+    for (line, code) in [
+        ("key_file = \"first\"", 0),
+        ("key_command = [\"echo\", \"one\"]", 0),
+        ("key_command = [\"sh\", \"-c\", \"echo one; false\"]", 1),
+        ("key_file = \"absent\"", 1),
+    ] {
+        fs::write(pool.path("tank.toml"), &bare).unwrap();
+        pool.set(line);
+        pool.exits(code, "check POOL");
+        pool.ok("status POOL");
+    }
+}
+
+#[test]
+#[ignore = "needs script"]
+fn a_terminal_is_asked_for_the_passphrase() {
+    let pool = Pool::blank();
+    let binary = pool.binary.display();
+    let said = shell(
+        pool.folder.path(),
+        &format!(
+            "answer() {{ for line in \"${{@:2}}\"; do sleep 1.5; echo $line; done | timeout 60 script -qec \"{binary} $1\" /dev/null; }}
+             answer 'create tank.toml a b --index index --encrypt' hush hush
+             answer 'mount tank.toml mnt' wrong hush; mountpoint mnt"
+        ),
+    );
+    assert!(
+        said.contains("The same again") && said.contains("Wrong.") && !said.contains("hush"),
+        "{said}"
+    );
+}
+
+#[test]
+fn a_pool_is_imported_scrubbed_and_rebuilt_without_its_key() {
+    let mut pool = encrypted(6, "");
+    pool.mount(" --key-file first");
+    let expected = files::fill(&pool, 20 * MIB);
+    pool.ok("snapshot create POOL a");
+    shell(&pool.mnt, "rm -r folder1");
+    pool.ok("sync POOL");
+    pool.kill();
+    shell(pool.folder.path(), "rm -r index tank.toml");
+    pool.ok("import POOL d0 d1 d2 d3 d4 d5 --index index");
+    assert!(pool.status()["encrypted"] == true && pool.status()["snapshot_count"].is_null());
+    pool.shards(1)
+        .iter()
+        .for_each(|shard| flip_byte(shard, 500));
+    assert_eq!(
+        pool.json(0, "scrub POOL")["shards_repaired"],
+        pool.shards(1).len()
+    );
+    let rebuilt = pool.replace(&[2], "");
+    let read = rebuilt["bytes_read"].as_f64().unwrap() / rebuilt["bytes_rebuilt"].as_f64().unwrap();
+    println!("{read:.3} bytes read per byte rebuilt");
+    assert!(read <= 2.6);
+    pool.ok("disk add POOL d6");
+    pool.destroy(&[3]);
+    pool.ok("rebuild POOL");
+    pool.take_away(&[0, 4]);
+    pool.mount(" --key-file recovery");
+    files::assert_tree(&pool.mnt.join(".snapshots/a"), &expected);
+}
+
+#[test]
+fn no_content_name_attribute_or_target_reaches_a_disk_the_index_or_the_log() {
+    let leaks = ["", "--encrypt --key-file key", SEALED].map(|arguments| {
+        let mut pool = Pool::blank();
+        fs::write(pool.path("key"), "MARKEDkey").unwrap();
+        pool = pool.on(["d0", "d1", "d2"].map(String::from).into(), arguments);
+        let key = if arguments.is_empty() {
+            ""
+        } else {
+            " --key-file key"
+        };
+        for round in 0..2 {
+            pool.mount(key);
+            let folder = pool.mnt.join(format!("MARKEDfolder{round}"));
+            fs::create_dir(&folder).unwrap();
+            for (number, length) in [10, 3000, 200_000]
+                .into_iter()
+                .cycle()
+                .take(12)
+                .chain([5 * MIB])
+                .enumerate()
+            {
+                let (path, mut bytes) = (
+                    folder.join(format!("MARKEDname{number}")),
+                    files::bytes(number as u64, length),
+                );
+                bytes
+                    .chunks_exact_mut(10)
+                    .step_by(50)
+                    .for_each(|it| it.copy_from_slice(b"MARKEDdata"));
+                fs::write(&path, bytes).unwrap();
+                rustix::fs::setxattr(
+                    &path,
+                    "user.MARKEDattribute",
+                    b"MARKEDvalue",
+                    rustix::fs::XattrFlags::empty(),
+                )
+                .unwrap();
+            }
+            shell(
+                &folder,
+                "ln -s MARKEDtarget link; echo MARKEDdata >synced; sync synced",
+            );
+            pool.ok(&format!("snapshot create POOL MARKEDsnapshot{round}"));
+            shell(
+                &folder,
+                "rm MARKEDname1 link; mv MARKEDname2 MARKEDname99; sync .",
+            );
+            pool.ok("compact POOL");
+            shell(&folder, "echo MARKEDdata >last; sync last");
+            pool.kill();
+        }
+        let places = ["d0", "d1", "d2", "index"]
+            .into_iter()
+            .flat_map(|it| files::below(&pool.path(it)));
+        let mut found = BTreeSet::new();
+        for bytes in places
+            .filter(|it| it.is_file() && !it.ends_with("ballast"))
+            .map(|it| fs::read(it).unwrap())
+        {
+            let marks = bytes
+                .windows(9)
+                .filter(|it| it[0] == b'M' && it.starts_with(b"MARKED"));
+            found.extend(marks.map(|it| String::from_utf8_lossy(&it[6..]).into_owned()));
+        }
+        found
+    });
+    assert!(
+        ["dat", "nam", "att", "val", "tar", "sna"]
+            .iter()
+            .all(|it| leaks[0].contains(*it))
+    );
+    assert_eq!(leaks[1..], [BTreeSet::new(), BTreeSet::new()]);
+}
+
+#[test]
+fn the_log_of_a_salvage_has_no_names() {
+    let mut pool = Pool::mounted(3, SEALED);
+    let parts = |pool: &Pool| -> Vec<_> {
+        (0..3)
+            .flat_map(|disk| pool.files_on(disk, "checkpoint"))
+            .collect()
+    };
+    fs::write(pool.mnt.join("MARKED"), "").unwrap();
+    pool.remount();
+    let early = parts(&pool);
+    fs::rename(pool.mnt.join("MARKED"), pool.mnt.join("other")).unwrap();
+    pool.remount();
+    fs::remove_file(pool.mnt.join("other")).unwrap();
+    pool.ok("sync POOL");
+    pool.kill();
+    // Without the rename, the first name outlives its inode.
+    let late = parts(&pool).into_iter().filter(|it| !early.contains(it));
+    late.for_each(|part| flip_byte(&part, 20));
+    fs::remove_dir_all(pool.path("index")).unwrap();
+    let said = pool.mount("accept_loss") + &pool.log();
+    assert!(
+        said.contains("an entry for inode") && !said.contains("MARKED"),
+        "{said}"
+    );
+}
+
+/// With one key and nonce for both, the two ciphertexts would differ just as the two files do.
+#[test]
+fn disks_that_are_all_rolled_back_do_not_encrypt_alike_again() {
+    let mut pool = encrypted(2, "");
+    shell(pool.folder.path(), "mkdir old; cp -a d0 d1 old");
+    let mut live = |byte: u8| {
+        shell(pool.folder.path(), "rm -r d0 d1 index; cp -a old/* .");
+        pool.mount(" --key-file first");
+        fs::write(pool.mnt.join("large"), vec![byte; MIB / 4]).unwrap();
+        pool.ok("sync POOL");
+        fs::write(pool.mnt.join("small"), vec![byte; 5000]).unwrap();
+        pool.unmount();
+        let all = [pool.shards(0), pool.files_on(0, "checkpoint")].concat();
+        let stripe = all[0].file_name().unwrap().as_encoded_bytes()[..16].to_vec();
+        // What the key stream would be, where the bytes are a file's.
+        let bytes: Vec<u8> = all
+            .iter()
+            .flat_map(|path| fs::read(path).unwrap())
+            .map(|it| it ^ byte)
+            .collect();
+        let windows: BTreeSet<[u8; 32]> =
+            bytes.windows(32).map(|it| it.try_into().unwrap()).collect();
+        (stripe, windows)
+    };
+    let (first, second) = (live(1), live(2));
+    assert_eq!(first.0, second.0, "the stripes' ids should repeat");
+    assert!(first.1.len() > MIB / 4 && first.1.is_disjoint(&second.1));
+}
