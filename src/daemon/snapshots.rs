@@ -33,9 +33,7 @@ pub(super) fn handle(
         owners
             .content
             .check_writable()
-            .is_ok()
-            .then(|| service.sync())
-            .unwrap_or(Ok(()))
+            .map_or(Ok(()), |()| service.sync())
     };
     Ok(match request {
         SnapshotRequest::Create { name } => Reply::Taken(take(

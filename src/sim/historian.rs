@@ -14,6 +14,9 @@ use crate::jobs::audit;
 use crate::meta::{Ino, keys};
 use crate::owners::Owners;
 
+/// Of a file, if there is one.
+type Contents<'a> = Option<&'a Vec<u8>>;
+
 /// The one snapshot that is not the user's. It gives a pool the feature.
 pub const OPERATORS_SNAPSHOT: &str = "operator";
 
@@ -66,20 +69,19 @@ impl World {
             Ok(Reply::Difference(found)) => found,
             other => panic!("diff gave {other:?}"),
         };
-        let paths =
-            |is_wanted: &dyn Fn(Option<&Vec<u8>>, Option<&Vec<u8>>) -> bool| -> Vec<String> {
-                let is_wanted = |name: &&&str| {
-                    is_wanted(
-                        old.get(**name).map(|it| &it.1),
-                        new.get(**name).map(|it| &it.1),
-                    )
-                };
-                NAMES
-                    .iter()
-                    .filter(is_wanted)
-                    .map(|name| format!("/{name}"))
-                    .collect()
+        let paths = |is_wanted: &dyn Fn(Contents, Contents) -> bool| -> Vec<String> {
+            let is_wanted = |name: &&&str| {
+                is_wanted(
+                    old.get(**name).map(|it| &it.1),
+                    new.get(**name).map(|it| &it.1),
+                )
             };
+            NAMES
+                .iter()
+                .filter(is_wanted)
+                .map(|name| format!("/{name}"))
+                .collect()
+        };
         assert_eq!(
             found.added,
             paths(&|old, new| old.is_none() && new.is_some())
