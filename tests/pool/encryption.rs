@@ -316,7 +316,7 @@ fn disks_that_are_all_rolled_back_do_not_encrypt_alike_again() {
         fs::write(pool.mnt.join("small"), vec![byte; 5000]).unwrap();
         pool.unmount();
         let all = [pool.shards(0), pool.files_on(0, "checkpoint")].concat();
-        let stripe = all[0].file_name().unwrap().as_encoded_bytes()[..16].to_vec();
+        let epoch = all[0].file_name().unwrap().as_encoded_bytes()[..8].to_vec();
         // What the key stream would be, where the bytes are a file's.
         let bytes: Vec<u8> = all
             .iter()
@@ -325,9 +325,9 @@ fn disks_that_are_all_rolled_back_do_not_encrypt_alike_again() {
             .collect();
         let windows: BTreeSet<[u8; 32]> =
             bytes.windows(32).map(|it| it.try_into().unwrap()).collect();
-        (stripe, windows)
+        (epoch, windows)
     };
     let (first, second) = (live(1), live(2));
-    assert_eq!(first.0, second.0, "the stripes' ids should repeat");
+    assert_eq!(first.0, second.0, "the epochs should repeat");
     assert!(first.1.len() > MIB / 4 && first.1.is_disjoint(&second.1));
 }
