@@ -165,7 +165,12 @@ fn alone_an_ordinary_user_makes_mounts_and_repairs_a_pool() {
     let script = "./regenfs demo .; ./regenfs create tank a b c; mkdir home; ./regenfs mount tank home
         trap './regenfs unmount tank' EXIT
         cp regenfs home; ./regenfs sync tank; rm -r b; ./regenfs disk replace tank b b; ./regenfs status tank
-        cmp regenfs home/regenfs; test -f .config/regenfs/tank.toml -a -d .local/state/regenfs";
+        cmp regenfs home/regenfs; test -f .config/regenfs/tank.toml -a -d .local/state/regenfs
+        # A daemon that holds a key may not be dumped, which closes parts of its /proc to its own user.
+        echo secret >key; ./regenfs create safe x y z --encrypt --key-file key; mkdir vault
+        ./regenfs mount safe vault --key-file key; trap './regenfs unmount safe; ./regenfs unmount tank' EXIT
+        cp script vault; exec 3<>vault/script; ./regenfs snapshot create safe a; exec 3<&-
+        cmp script vault/.snapshots/a/script";
     std::fs::write(pool.path("script"), script).unwrap();
     let output = shell(
         pool.folder.path(),
