@@ -48,8 +48,8 @@ pub(super) fn start(is_daemon: bool) {
             },
         )
         .parse_env("REGENFS_LOG")
-        // Its debug lines have every name.
-        .filter_module("fuser::request", LevelFilter::Warn)
+        // An encrypted pool's log must have no names.
+        .filter_module(crate::fuse::REQUEST_LOG, LevelFilter::Warn)
         .format(move |out, record| {
             if is_journal() {
                 return out

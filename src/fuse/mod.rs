@@ -47,6 +47,9 @@ pub(crate) use system::{
     unmount,
 };
 pub(crate) use table::unescape;
+
+/// The log target whose debug lines have every name that the kernel asks for.
+pub(crate) const REQUEST_LOG: &str = "fuser::request";
 use writeback::Writeback;
 
 const RESCUE_INTERVAL: Duration = Duration::from_millis(500);

@@ -182,13 +182,7 @@ fn a_pool_is_imported_scrubbed_and_rebuilt_without_its_key() {
     shell(pool.folder.path(), "rm -r index tank.toml");
     pool.ok("import POOL d0 d1 d2 d3 d4 d5 --index index");
     assert!(pool.status()["encrypted"] == true && pool.status()["snapshot_count"].is_null());
-    pool.shards(1)
-        .iter()
-        .for_each(|shard| flip_byte(shard, 500));
-    assert_eq!(
-        pool.json(0, "scrub POOL")["shards_repaired"],
-        pool.shards(1).len()
-    );
+    pool.rot_and_scrub(1);
     let rebuilt = pool.replace(&[2], "");
     let read = rebuilt["bytes_read"].as_f64().unwrap() / rebuilt["bytes_rebuilt"].as_f64().unwrap();
     println!("{read:.3} bytes read per byte rebuilt");

@@ -13,13 +13,7 @@ fn what_only_a_snapshot_has_is_scrubbed_rebuilt_inspected_and_exported() {
     pool.ok("snapshot create POOL a");
     shell(&pool.mnt, "rm -r ./*");
     pool.unmount();
-    pool.shards(1)
-        .iter()
-        .for_each(|shard| flip_byte(shard, 500));
-    assert_eq!(
-        pool.json(0, "scrub POOL")["shards_repaired"],
-        pool.shards(1).len()
-    );
+    pool.rot_and_scrub(1);
     pool.replace(&[0, 3], "");
     pool.ok("convert POOL --code rs:n=6,k=4");
     assert_eq!(

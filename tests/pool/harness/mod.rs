@@ -291,6 +291,17 @@ impl Pool {
         self.json(0, &format!("disk replace POOL{pairs} {arguments}"))
     }
 
+    /// Spoils every shard of a disk, and has a scrub repair each.
+    pub fn rot_and_scrub(&self, disk: usize) {
+        self.shards(disk)
+            .iter()
+            .for_each(|shard| flip_byte(shard, 500));
+        assert_eq!(
+            self.json(0, "scrub POOL")["shards_repaired"],
+            self.shards(disk).len()
+        );
+    }
+
     /// The files in one folder of a disk, or below it, in order.
     pub fn files_on(&self, disk: usize, folder: &str) -> Vec<PathBuf> {
         files::below(&self.disk(disk).join(folder))
