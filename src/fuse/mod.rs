@@ -47,11 +47,10 @@ pub(crate) use system::{
     unmount,
 };
 pub(crate) use table::unescape;
+use writeback::Writeback;
 
 /// The log target whose debug lines have every name that the kernel asks for.
 pub(crate) const REQUEST_LOG: &str = "fuser::request";
-use writeback::Writeback;
-
 const RESCUE_INTERVAL: Duration = Duration::from_millis(500);
 /// How long an unmounting waits for pages that the kernel has queued.
 const QUEUE_PATIENCE: Duration = Duration::from_secs(30);
