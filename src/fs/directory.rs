@@ -85,11 +85,11 @@ impl Directories {
 
     /// The hint for an inode that gets this name, in a pool whose format has those.
     pub(super) fn place(&self, txn: &Txn, directory: Ino, name: &[u8]) -> Option<Place> {
+        if !self.pool.state().may_share() {
+            return None;
+        }
         let bucket = (self.name_hash(txn, directory, name).ok()? >> BUCKET_SHIFT) as u32;
-        self.pool
-            .state()
-            .may_share()
-            .then_some(Place { directory, bucket })
+        Some(Place { directory, bucket })
     }
 
     /// The name that leads from the root to the snapshots, while there are any and no file has it.
@@ -197,7 +197,7 @@ impl Directories {
             },
             _ => return Err(Errno::INVAL.into()),
         };
-        let ino = txn.get(&keys::next_ino())?.unwrap_or(Ino(Ino::ROOT.0 + 1));
+        let ino = txn.next_ino()?;
         if txn.access().is_encrypted() && txn.get(&keys::inode(ino))?.is_some() {
             return Err(Error::DataLost(format!(
                 "inode {} is in use, and the records call it free; someone has altered the disks",

@@ -115,7 +115,7 @@ impl Filesystem {
             }
             return self.store.commit(()).map(|()| self.content.start());
         }
-        let is_salvage_due = self.store.write(|txn| {
+        self.store.write(|txn| {
             let is_gap_due = txn.get(&keys::gap_due())?.is_some();
             if is_gap_due {
                 txn.delete(keys::gap_due())?;
@@ -130,9 +130,9 @@ impl Filesystem {
             {
                 txn.put(keys::next_ino(), &Ino(next.0 + INO_GAP))?;
             }
-            Ok(txn.get(&keys::salvage_due())?.is_some())
+            Ok(())
         })?;
-        if is_salvage_due {
+        if self.store.is_salvage_due()? {
             salvage()?;
         }
         self.finish_starting()

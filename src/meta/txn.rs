@@ -75,6 +75,11 @@ impl<'a> Txn<'a> {
         }
     }
 
+    /// The number that the next new inode gets.
+    pub(crate) fn next_ino(&self) -> Result<Ino> {
+        Ok(self.get(&keys::next_ino())?.unwrap_or(Ino(Ino::ROOT.0 + 1)))
+    }
+
     /// From now on no copy is kept of a record, so its change shows in the snapshots that share it.
     pub(crate) fn amend_snapshots(&mut self) {
         self.amends_snapshots = true;

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use crate::content::{Commits, Content, Room};
 use crate::error::{Error, Result, fail};
 use crate::fs::{Directories, Filesystem};
-use crate::meta::{Ino, Snapshot, SnapshotId, Store, Time, Txn, catalog, holdings, keys, rollback};
+use crate::meta::{Ino, Snapshot, SnapshotId, Store, Time, Txn, catalog, holdings, rollback};
 use crate::pool::{Pool, Retention};
 use crate::space::{JOURNAL_BYTES, Ledger};
 use crate::text;
@@ -140,7 +140,7 @@ impl Snapshots {
             fail!("a pool has at most {MAX_SNAPSHOTS} snapshots; delete some first");
         }
         let id = SnapshotId(catalog.last_id().map_or(1, |last| last.0 + 1));
-        if id > SnapshotId::LAST || next_ino(txn)?.0 >= 1 << (Ino::PLAIN_BITS - 1) {
+        if id > SnapshotId::LAST || txn.next_ino()?.0 >= 1 << (Ino::PLAIN_BITS - 1) {
             fail!(
                 "the pool has used up its numbers for snapshots or inodes; copy its files to a new pool"
             );
@@ -152,7 +152,7 @@ impl Snapshots {
         let snapshot = Snapshot {
             name: name.to_vec(),
             created: self.pool.now().into(),
-            next_ino: next_ino(txn)?,
+            next_ino: txn.next_ino()?,
             is_scheduled,
             is_salvaged: false,
             is_deleted: false,
@@ -289,8 +289,4 @@ impl Snapshots {
             _ => Ok(()),
         }
     }
-}
-
-fn next_ino(txn: &Txn) -> Result<Ino> {
-    Ok(txn.get(&keys::next_ino())?.unwrap_or(Ino(Ino::ROOT.0 + 1)))
 }
