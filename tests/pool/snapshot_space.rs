@@ -176,6 +176,8 @@ fn records_for_snapshots_never_take_the_room_that_deleting_those_needs() {
     paths
         .iter()
         .for_each(|path| std::os::unix::fs::symlink("t".repeat(1000), path).unwrap());
+    // As a checkpoint they widen the margins. In the journal they would eat into those later.
+    pool.remount();
     fill(&pool.mnt.join("filler"), MIB);
     // So that no data waits for room.
     pool.ok("compact POOL");
