@@ -53,6 +53,7 @@ impl Owners {
             helpers.clone(),
             ledger.clone(),
             suspects.clone(),
+            folder,
         ));
         let store = Arc::new(Store::open(
             pool.clone(),

@@ -86,6 +86,11 @@ pub(crate) fn parse_size(text: &str) -> Result<u64, String> {
         .map_err(|_| format!("{text:?} is not a size such as 100M or 4TB"))
 }
 
+/// In the currency of the prices, and never rounded down to nothing.
+pub(crate) fn money(amount: f64) -> String {
+    format!("{:.2}", if amount > 0.0 { amount.max(0.01) } else { 0.0 })
+}
+
 /// The word that JSON has for one of a few choices.
 pub(crate) fn name_of(choice: &impl serde::Serialize) -> String {
     let value = serde_json::to_value(choice).unwrap_or_default();

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 
 use clap::{ArgGroup, Args, Parser, Subcommand, ValueEnum};
 
+use crate::disk::s3::Price;
 use crate::jobs::Kind;
 use crate::pool::Compression;
 
@@ -12,6 +13,9 @@ use crate::pool::Compression;
 ///
 /// POOL is a name (tank means tank.toml in /etc/regenfs, or in ~/.config/regenfs for other users
 /// than root) or the path of a pool file. The path of its mount point will do while it is mounted.
+///
+/// A disk's DIR may be an address instead: 's3://BUCKET/PREFIX?size=10T&endpoint=URL', with
+/// region=, profile=, egress= (the price of one GB) and ca= as needed.
 #[derive(Parser)]
 #[command(
     name = "regenfs",
@@ -46,7 +50,8 @@ pub(super) enum Command {
     /// Make a pool out of one empty directory on each disk
     #[command(
         after_help = "Examples:\n  regenfs create tank /srv/d1 /srv/d2 /srv/d3 /srv/d4 /srv/d5 /srv/d6\n  \
-        regenfs create tank --domain left /srv/l1 /srv/l2 --domain right /srv/r1 /srv/r2"
+        regenfs create tank --domain left /srv/l1 /srv/l2 --domain right /srv/r1 /srv/r2\n  \
+        regenfs create tank /srv/d1 /srv/d2 's3://bucket/d3?size=10T&endpoint=https://s3.example.com'"
     )]
     Create(Create),
     /// Write a pool file from the labels on any surviving disks
@@ -100,6 +105,12 @@ pub(super) enum Command {
         /// Report, and change nothing
         #[arg(long, conflicts_with = "no_wait")]
         dry_run: bool,
+        /// Only list the disks that cost money to read, as timed scrubs do
+        #[arg(long, conflicts_with_all = ["quick", "dry_run"])]
+        skip_priced: bool,
+        /// Say what it would read and cost, and do nothing
+        #[arg(long, conflicts_with_all = ["quick", "dry_run", "no_wait"])]
+        cost: bool,
         #[command(flatten)]
         long: Long,
     },
@@ -108,6 +119,9 @@ pub(super) enum Command {
     Rebuild {
         /// The pool's name, or the path of its pool file
         pool: PathBuf,
+        /// Say what it would read and cost, and do nothing
+        #[arg(long, conflicts_with = "no_wait")]
+        cost: bool,
         #[command(flatten)]
         repair: Repair,
     },
@@ -397,6 +411,9 @@ pub(super) struct Plan {
     /// The size of each, such as 12TB
     #[arg(long, value_name = "SIZE", value_parser = crate::text::parse_size, conflicts_with = "code")]
     pub disk_size: Option<u64>,
+    /// The price of reading one GB, to show what a rebuild and a scrub cost
+    #[arg(long, value_name = "PRICE", value_parser = Price::parse)]
+    pub egress: Option<Price>,
     /// Show only this code, such as clay:n=6,k=4
     #[arg(long, value_name = "SPEC")]
     pub code: Option<String>,
@@ -446,6 +463,9 @@ pub(super) struct Mount {
     /// Mount options (ro, allow_other, noatime, suid, dev, accept_loss...) and pool settings
     #[arg(short = 'o', value_name = "OPTION", value_delimiter = ',')]
     pub options: Vec<String>,
+    /// Take a pool in S3 stores from a host that may still have it, which then commits nothing more
+    #[arg(long)]
+    pub force: bool,
     /// This is the daemon that `mount` starts
     #[arg(long, hide = true)]
     pub detached: bool,

@@ -13,7 +13,7 @@ use crate::daemon::protocol::{Reply, Request, Work};
 use crate::daemon::{Mode, Service};
 use crate::disk::RealHost;
 use crate::error::{Context, Result};
-use crate::health::SHARED_DRIVE;
+use crate::health::is_about_drives;
 use crate::jobs::JobStatus;
 use crate::pool::PoolFile;
 
@@ -47,7 +47,7 @@ fn repeat_warnings(file: &PoolFile) {
         .flatten()
         .flat_map(|status| status.assessment.problems);
     problems
-        .filter(|it| it.starts_with(SHARED_DRIVE))
+        .filter(|it| is_about_drives(it))
         .for_each(|warning| log::warn!("{warning}"));
 }
 

@@ -13,9 +13,13 @@ use crate::crypt::Passphrase;
 use crate::daemon::protocol::{Reply, Request};
 use crate::daemon::{Mode, Service};
 use crate::disk::RealHost;
+use crate::disk::s3::Address;
 use crate::error::{Error, Result};
-use crate::health::shared_drives;
-use crate::pool::{self, Choices, DiskState, NewDisk, Pool, absolute, features, locate};
+use crate::health::drive_warnings;
+use crate::pool::{
+    self, Choices, DiskState, Leasing, NewDisk, Pool, absolute, disk_path, features, locate,
+    resolved,
+};
 use crate::space::{Ledger, racks_misfit};
 use crate::stripe::stripe_capacity;
 use crate::text;
@@ -28,7 +32,7 @@ pub(super) fn create(
     let mut disks = Vec::new();
     for path in &args.dirs {
         disks.push(NewDisk {
-            path: absolute(path)?,
+            path: disk_path(path)?,
             domain: None,
         });
     }
@@ -46,7 +50,7 @@ pub(super) fn create(
         })?;
         for path in words {
             disks.push(NewDisk {
-                path: absolute(path)?,
+                path: disk_path(path)?,
                 domain: Some(name.to_owned()),
             });
         }
@@ -106,7 +110,7 @@ pub(super) fn create(
         },
     )?;
     let status = service.handle(&Request::Status, &mut |_| true);
-    service.owners.examiner.warn_of_shared_drives();
+    service.owners.examiner.warn_of_drives();
     service.stop()?;
     let Reply::Status(status) = status? else {
         unreachable!("a status was asked for")
@@ -126,7 +130,8 @@ pub(super) fn create(
     super::status::show_features(&status);
     say!("  space     {} usable", text::size(status.usable_bytes));
     say!("  survives  {}", super::status::survives(&status));
-    let writable = tolerance.min((disks.len() - 1) / 2);
+    let voters = status.disks.iter().filter(|disk| disk.votes()).count();
+    let writable = tolerance.min((voters - 1) / 2);
     let limit = match writable {
         0 => "only with every disk".to_owned(),
         most => format!("with up to {most} lost"),
@@ -161,18 +166,19 @@ fn form_racks(codec: &Codec, disks: &mut [NewDisk]) -> Result<()> {
 pub(super) fn import(name: &Path, dirs: &[PathBuf], index: Option<&Path>) -> Result<u8> {
     let paths = dirs
         .iter()
-        .map(|dir| absolute(dir))
+        .map(|dir| disk_path(dir))
         .collect::<Result<_>>()?;
     let host = RealHost::shared();
-    let file = pool::import(
+    let mut file = pool::import(
         &host,
         &locate(name)?,
         paths,
         index.map(absolute).transpose()?,
     )?;
+    file.leasing = Leasing::Skip;
     let opened = Pool::open(host, &file, Duration::ZERO);
     let pool = Arc::new(opened.inspect_err(|_| drop(std::fs::remove_file(&file.path)))?);
-    for warning in shared_drives(&pool, &Ledger::new(pool.clone(), stripe_capacity)) {
+    for warning in drive_warnings(&pool, &Ledger::new(pool.clone(), stripe_capacity)) {
         log::warn!("{warning}");
     }
     let disks = pool.attendance();
@@ -187,8 +193,14 @@ pub(super) fn import(name: &Path, dirs: &[PathBuf], index: Option<&Path>) -> Res
         disks.len(),
         if file.is_encrypted { "" } else { "not " }
     );
+    for (path, reason) in pool.refusals().iter().filter(|it| Address::is_meant(&it.0)) {
+        log::warn!("not using {}: {reason}", text::path(path));
+    }
     for disk in missing {
-        let is_listed = file.disks.contains(&disk.path);
+        let is_listed = file
+            .disks
+            .iter()
+            .any(|it| resolved(it) == resolved(&disk.path));
         let advice = if is_listed {
             ""
         } else {

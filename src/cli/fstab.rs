@@ -87,6 +87,7 @@ pub(super) fn mount(mut args: MountHelper) -> Result<u8> {
             mountpoint: args.mountpoint,
             options: args.options,
             foreground: false,
+            force: false,
             detached: false,
         },
         file,

@@ -50,6 +50,9 @@ pub(super) fn start(is_daemon: bool) {
         .parse_env("REGENFS_LOG")
         // An encrypted pool's log must have no names.
         .filter_module(crate::fuse::REQUEST_LOG, LevelFilter::Warn)
+        // They would show signed URLs.
+        .filter_module("ureq", LevelFilter::Warn)
+        .filter_module("rustls", LevelFilter::Off)
         .format(move |out, record| {
             if is_journal() {
                 return out

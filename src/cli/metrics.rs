@@ -2,7 +2,7 @@
 
 use std::fmt::Write;
 
-use crate::daemon::protocol::{DiskStatus, Status};
+use crate::daemon::protocol::{DiskStatus, Status, StoreStatus};
 use crate::health::Health;
 use crate::jobs::JobStatus;
 use crate::pool::DiskState;
@@ -224,6 +224,31 @@ fn add_disks(metrics: &mut Metrics, disks: &[DiskStatus]) {
         "disk_errors_total",
         "Errors since the disk joined the pool.",
         errors,
+    );
+    let of_stores = |value: fn(&StoreStatus) -> Option<u64>| {
+        let sample =
+            move |disk: &DiskStatus| Some((labels(disk, &[]), value(disk.store.as_ref()?)?));
+        disks.iter().filter_map(sample)
+    };
+    metrics.family(
+        "disk_requests_total",
+        "Requests to a disk's store since the pool was opened.",
+        of_stores(|it| Some(it.metered.requests)),
+    );
+    metrics.family(
+        "disk_fetched_bytes_total",
+        "The bytes that they fetched.",
+        of_stores(|it| Some(it.metered.bytes_fetched)),
+    );
+    metrics.family(
+        "disk_sent_bytes_total",
+        "The bytes that they sent.",
+        of_stores(|it| Some(it.metered.bytes_sent)),
+    );
+    metrics.family(
+        "disk_last_read_timestamp_seconds",
+        "When a scrub last read all of a disk in a store.",
+        of_stores(|it| it.last_read.map(|time| time.max(0) as u64)),
     );
 }
 

@@ -32,7 +32,7 @@ use crate::disk::RealHost;
 use crate::error::{Context, Error, Result, fail};
 use crate::health::Health;
 use crate::jobs::{Kind, Options};
-use crate::pool::{Compression, PoolFile, absolute, features, locate};
+use crate::pool::{Compression, PoolFile, absolute, disk_path, features, locate};
 use args::{Cli, Command, Disk, JobAction, Long, Minimize};
 use output::say;
 
@@ -94,7 +94,7 @@ fn parse_code(spec: &str) -> Result<Codec> {
 fn disk_name(word: &Path) -> Result<DiskName> {
     Ok(DiskName {
         word: word.to_string_lossy().into_owned(),
-        path: absolute(word)?,
+        path: disk_path(word)?,
     })
 }
 
@@ -117,6 +117,11 @@ fn dispatch(Cli { command, key_file }: Cli, matches: &clap::ArgMatches) -> Resul
             long.format.json,
         )
     };
+    let run_or_estimate =
+        |pool: &Path, job: Kind, options: Options, long: &Long, cost: bool| match cost {
+            true => show(pool, &Request::Estimate { job, options }, long.format.json),
+            false => run_job(pool, Work::Job(job), options, long),
+        };
     let plain = Options {
         is_requested: true,
         ..Options::default()
@@ -179,6 +184,8 @@ fn dispatch(Cli { command, key_file }: Cli, matches: &clap::ArgMatches) -> Resul
             pool,
             quick,
             dry_run,
+            skip_priced,
+            cost,
             long,
         } => {
             let kind = if dry_run {
@@ -188,22 +195,17 @@ fn dispatch(Cli { command, key_file }: Cli, matches: &clap::ArgMatches) -> Resul
             } else {
                 Kind::Scrub
             };
-            run_job(
-                &pool,
-                Work::Job(kind),
-                Options {
-                    is_quick: quick,
-                    ..plain
-                },
-                &long,
-            )
+            let options = Options {
+                is_quick: quick,
+                minimizes_sent: skip_priced,
+                ..plain
+            };
+            run_or_estimate(&pool, kind, options, &long, cost)
         }
-        Command::Rebuild { pool, repair } => run_job(
-            &pool,
-            Work::Job(Kind::Rebuild),
-            minimizing(repair.minimize),
-            &repair.long,
-        ),
+        Command::Rebuild { pool, cost, repair } => {
+            let options = minimizing(repair.minimize);
+            run_or_estimate(&pool, Kind::Rebuild, options, &repair.long, cost)
+        }
         Command::Compact { pool, long } => run_job(&pool, Work::Job(Kind::Compact), plain, &long),
         Command::Rebalance { pool, long } => {
             run_job(&pool, Work::Job(Kind::Rebalance), plain, &long)
@@ -236,7 +238,7 @@ fn dispatch(Cli { command, key_file }: Cli, matches: &clap::ArgMatches) -> Resul
             };
             let pairs = pairs
                 .iter()
-                .map(|[old, new]| Ok((disk_name(old)?, absolute(new)?)))
+                .map(|[old, new]| Ok((disk_name(old)?, disk_path(new)?)))
                 .collect::<Result<_>>()?;
             let work = Work::Replace {
                 pairs,
@@ -250,7 +252,7 @@ fn dispatch(Cli { command, key_file }: Cli, matches: &clap::ArgMatches) -> Resul
             client::request(
                 &file,
                 &Request::AddDisk {
-                    path: absolute(&dir)?,
+                    path: disk_path(&dir)?,
                     domain,
                 },
             )?;
@@ -347,6 +349,7 @@ fn show(file: &PoolFile, request: &Request, as_json: bool) -> Result<u8> {
         Reply::Snapshots(it) => output::print(it, as_json, || snapshot::list(it, file)),
         Reply::Freed(it) => output::print(it, as_json, || snapshot::freed(it, request)),
         Reply::Difference(it) => output::print(it, as_json, || snapshot::difference(it)),
+        Reply::Estimate(it) => output::print(it, as_json, || report::estimate(it)),
         Reply::Keys(_) => {}
         Reply::Upgraded(true) => say!(
             "Copies within the pool are instant now. From now on, releases without the feature \"reflinks\" refuse it."

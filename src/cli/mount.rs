@@ -14,7 +14,7 @@ use crate::daemon::protocol::Request;
 use crate::daemon::{Service, control, mount};
 use crate::error::{Context, Result, fail};
 use crate::fuse::{self, MountOptions};
-use crate::pool::PoolFile;
+use crate::pool::{Leasing, PoolFile};
 use crate::text;
 
 const DATA_LOST: u8 = 4;
@@ -27,6 +27,9 @@ pub(super) fn mount(args: &Mount, mut file: PoolFile) -> Result<u8> {
     let options = MountOptions::parse(&args.options, &mut file.settings)?;
     if !args.foreground && !args.detached {
         return start_daemon(args, file.key.given.as_ref());
+    }
+    if args.force {
+        file.leasing = Leasing::Force;
     }
     let asked_read_only = options.is_read_only;
     let has_lost = mount::serve(file, &args.mountpoint, options, |service| {
@@ -49,12 +52,9 @@ fn start_daemon(args: &Mount, passphrase: Option<&Passphrase>) -> Result<u8> {
     close_inherited_files_on_exec();
     let daemon = Command::new(program)
         .args(passphrase.map(|_| "--key-file=-"))
-        .args([
-            "mount",
-            "--detached",
-            &format!("-o={}", args.options.join(",")),
-            "--",
-        ])
+        .args(["mount", "--detached"])
+        .args(args.force.then_some("--force"))
+        .args([&format!("-o={}", args.options.join(",")), "--"])
         .args([&args.pool, &args.mountpoint])
         .env_remove("NOTIFY_SOCKET")
         .stdin(passphrase.map_or_else(Stdio::null, |_| Stdio::piped()))

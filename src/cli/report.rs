@@ -4,11 +4,11 @@ use std::time::Duration;
 
 use super::output::{say, table};
 use super::status::health_word;
-use crate::daemon::protocol::{Check, Export, Inspection, Report};
+use crate::daemon::protocol::{Check, Estimate, Export, Inspection, Report};
 use crate::health::Health;
 use crate::jobs::{JobStatus, Kind};
 use crate::pool::PoolFile;
-use crate::text::{count, size};
+use crate::text::{count, money, size};
 
 /// `--json` lists more.
 const MAX_SHOWN_FILES: usize = 20;
@@ -107,6 +107,18 @@ pub(super) fn job(report: &Report, file: &PoolFile) {
             say!("The pool is {health}. Next: regenfs scrub {pool}");
         }
         _ => say!("The pool is {health}. Next: regenfs status {pool}"),
+    }
+}
+
+pub(super) fn estimate(it: &Estimate) {
+    let (job, read) = (it.job, size(it.bytes_read));
+    match it.priced_bytes {
+        0 => say!("A {job} would read {read}, all of it free."),
+        bytes => say!(
+            "A {job} would read {read}, of which {} have a price: about {} in all.",
+            size(bytes),
+            money(it.cost)
+        ),
     }
 }
 

@@ -94,6 +94,7 @@ pub(super) fn show(status: &Status, file: &PoolFile) {
     }
     say!();
     show_disks(status);
+    show_stores(status);
     if !status.helpers.is_empty() {
         let row = |it: &HelperStatus| {
             let state = it.problem.as_ref().map_or(it.state.clone(), |problem| {
@@ -165,6 +166,38 @@ fn show_disks(status: &Status) {
     table(&headings, status.disks.iter().map(row));
 }
 
+fn show_stores(status: &Status) {
+    let row = |disk: &DiskStatus| {
+        let store = disk.store.as_ref()?;
+        Some(vec![
+            disk.id.clone(),
+            store.metered.requests.to_string(),
+            text::size(store.metered.bytes_sent),
+            text::size(store.metered.bytes_fetched),
+            if store.egress > 0.0 {
+                text::money(store.cost)
+            } else {
+                "free".to_owned()
+            },
+            store.last_read.map_or("never".to_owned(), text::date),
+        ])
+    };
+    if status.disks.iter().any(|disk| disk.store.is_some()) {
+        say!();
+        table(
+            &[
+                "STORE",
+                ">REQUESTS",
+                ">SENT",
+                ">FETCHED",
+                ">COST",
+                "READ IN FULL",
+            ],
+            status.disks.iter().filter_map(row),
+        );
+    }
+}
+
 fn advice(status: &Status, pool: &str) -> Option<String> {
     let found = &status.assessment;
     let active = || status.disks.iter().filter(|disk| disk.role == "active");
@@ -174,7 +207,8 @@ fn advice(status: &Status, pool: &str) -> Option<String> {
     let is_busy =
         |kind: Kind| status.mounted && status.jobs.iter().any(|job| job.job == kind && !job.paused);
     let width = crate::code::Codec::parse(&status.code).map_or(usize::MAX, |codec| codec.shards());
-    let has_majority = 2 * absent.len() < active().count();
+    let has_majority = 2 * absent.iter().filter(|it| it.votes()).count()
+        < active().filter(|it| it.votes()).count();
     let pairs: String = absent
         .iter()
         .map(|disk| {

@@ -7,7 +7,8 @@ use std::time::Duration;
 use super::inspect::inspect;
 use super::membership::being_removed;
 use super::protocol::{Check, Reply, Report, Request, Work};
-use super::{Service, settings, snapshots};
+use super::{Service, estimate, settings, snapshots};
+use crate::disk::s3::Address;
 use crate::error::{Error, Result, fail};
 use crate::fuse::Mount;
 use crate::health::Health;
@@ -43,6 +44,10 @@ impl Service {
             }
             Request::Export { destination, path } => {
                 return self.export(destination, path).map(Reply::Export);
+            }
+            Request::Estimate { job, options } => {
+                self.owners.pool.probe(|_, _| true);
+                return estimate::of(&self.owners, *job, *options).map(Reply::Estimate);
             }
             Request::ListJobs => return Ok(Reply::Jobs(self.jobs.list())),
             Request::Run {
@@ -81,7 +86,7 @@ impl Service {
 
     /// Fails if a path that the user gave leads into the pool, or overlaps its mount point.
     pub(super) fn check_outside_mount(&self, path: &Path) -> Result<()> {
-        let Some(mount) = self.mount.get() else {
+        let Some(mount) = self.mount.get().filter(|_| !Address::is_meant(path)) else {
             return Ok(());
         };
         mount.check_outside(path)?;
@@ -185,6 +190,9 @@ impl Service {
     ) -> Result<Reply> {
         let started = self.owners.pool.uptime();
         self.owners.pool.probe(|_, _| true);
+        if matches!(work, Work::Job(Kind::Scrub)) && self.owners.pool.priced().is_empty() {
+            options.minimizes_sent = false;
+        }
         let mut replaced = None;
         let kind = match work {
             Work::Replace {

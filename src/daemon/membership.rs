@@ -9,6 +9,7 @@ use crate::error::{Error, Result, fail};
 use crate::health::Assessment;
 use crate::pool::{
     Attendance, DiskId, DiskState, MAX_DISKS, Member, Quorum, Role, State, check_outside,
+    names_disk,
 };
 use crate::space::Layout;
 use crate::text;
@@ -247,7 +248,7 @@ impl Service {
                 .pool
                 .refusals()
                 .iter()
-                .any(|(path, _)| *path == name.path)
+                .any(|(path, _)| names_disk(&name.path, path))
         {
             found = missing().collect();
         }
@@ -363,5 +364,5 @@ pub(super) fn being_removed(state: &State) -> Vec<DiskId> {
 }
 
 fn is_named(disk: &Attendance, name: &DiskName) -> bool {
-    disk.member.id.to_string() == name.word.to_lowercase() || disk.path == name.path
+    disk.member.id.to_string() == name.word.to_lowercase() || names_disk(&name.path, &disk.path)
 }

@@ -3,6 +3,7 @@
 
 mod commands;
 pub(crate) mod control;
+mod estimate;
 mod events;
 mod export;
 mod fit;
@@ -25,8 +26,9 @@ use std::time::Duration;
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
 use parking_lot::Mutex;
 
+use crate::crypt::Access;
 use crate::disk::Host;
-use crate::error::{Context, Error, Result};
+use crate::error::{Context, Error, Result, fail};
 use crate::fuse::Mount;
 use crate::jobs::{Jobs, Schedule, audit};
 use crate::owners::Owners;
@@ -41,6 +43,9 @@ const IDLE_MEMORY_TIME: Duration = Duration::from_secs(10);
 /// A pool that could not be made writable is tried again this often.
 const BEGIN_RETRY: Duration = Duration::from_secs(5);
 const MOUNT_PATIENCE: Duration = Duration::from_secs(5);
+/// The owner may begin an epoch just while we take over, and so may another who takes over too.
+const TAKEOVER_ATTEMPTS: usize = 8;
+const TAKEOVER_PAUSE: Duration = Duration::from_millis(500);
 
 /// What a thread does until the channel closes.
 type Body = fn(&Service, &Receiver<()>);
@@ -77,8 +82,7 @@ impl Service {
         } else {
             Duration::ZERO
         };
-        let pool = Arc::new(Pool::open(host, &file, patience)?);
-        let access = file.access(pool.state().keyring.as_ref(), mode.needs_key)?;
+        let (pool, access) = take_pool(&host, &file, mode, patience)?;
         file.key.given = None;
         let owners = Arc::new(Owners::open(
             pool.clone(),
@@ -157,7 +161,10 @@ impl Service {
 
     fn note_new_disks(&self) {
         self.survey();
-        self.owners.examiner.warn_of_shared_drives();
+        if let Err(error) = self.owners.pool.keep_lease() {
+            log::warn!("{error}");
+        }
+        self.owners.examiner.warn_of_drives();
     }
 
     /// Begins an epoch with a changed state. The first also readies the filesystem for writes.
@@ -333,6 +340,30 @@ impl Service {
         self.owners.pool.release();
         stopped
     }
+}
+
+/// Opens the pool and unlocks it. If it is to be written, earlier owners are shut out as well.
+fn take_pool(
+    host: &Arc<dyn Host>,
+    file: &PoolFile,
+    mode: Mode,
+    patience: Duration,
+) -> Result<(Arc<Pool>, Access)> {
+    for _ in 0..TAKEOVER_ATTEMPTS {
+        let pool = Arc::new(Pool::open(host.clone(), file, patience)?);
+        pool.keep_lease()?;
+        let access = file.access(pool.state().keyring.as_ref(), mode.needs_key)?;
+        if mode.may_write && pool.has_majority() {
+            // Where that fails for want of disks, the first epoch says so.
+            let _ = pool.shut_out_others();
+        }
+        if pool.check_not_superseded().is_ok() {
+            return Ok((pool, access));
+        }
+        drop(pool);
+        host.sleep(TAKEOVER_PAUSE.mul_f32(fastrand::f32()));
+    }
+    fail!("another process keeps writing to the pool; stop that first")
 }
 
 /// Logs a failure that repeats only once.

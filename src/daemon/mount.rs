@@ -157,7 +157,7 @@ pub(crate) fn serve(
         format!("{} {}", mount.identity(), std::process::id()),
     );
     on_ready(&service);
-    service.owners.examiner.warn_of_shared_drives();
+    service.owners.examiner.warn_of_drives();
     supervisor::tell("READY=1");
 
     let end = await_end(&service, &ends);

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::crypt::Keyring;
 use crate::disk::ErrorCounts;
+use crate::disk::s3::Metered;
 use crate::health::{Assessment, Health};
 use crate::jobs::{Counts, JobStatus, Kind, Options};
 use crate::pool::{Compression, DiskState};
@@ -26,6 +27,10 @@ pub(crate) enum Request {
     Export {
         destination: PathBuf,
         path: Vec<u8>,
+    },
+    Estimate {
+        job: Kind,
+        options: Options,
     },
     ListJobs,
     PauseJobs {
@@ -178,6 +183,7 @@ pub(crate) enum Reply {
     /// Whether the pool got a feature that it lacked.
     Upgraded(bool),
     Keys(Keyring),
+    Estimate(Estimate),
 }
 
 impl Reply {
@@ -261,6 +267,38 @@ pub(crate) struct DiskStatus {
     pub free_bytes: Option<u64>,
     #[serde(flatten)]
     pub errors: ErrorCounts,
+    /// `None` for a directory.
+    #[serde(default)]
+    pub store: Option<StoreStatus>,
+}
+
+impl DiskStatus {
+    /// Whether it counts toward a majority while it is active.
+    pub(crate) fn votes(&self) -> bool {
+        self.store.as_ref().is_none_or(|store| store.fences)
+    }
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct StoreStatus {
+    /// Since the pool was opened.
+    #[serde(flatten)]
+    pub metered: Metered,
+    pub egress: f64,
+    /// Of the bytes that were fetched.
+    pub cost: f64,
+    pub fences: bool,
+    /// When a scrub last read all of it.
+    pub last_read: Option<i64>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Estimate {
+    pub job: Kind,
+    pub bytes_read: u64,
+    /// Those of them that have a price.
+    pub priced_bytes: u64,
+    pub cost: f64,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

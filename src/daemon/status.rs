@@ -1,15 +1,16 @@
 //! Gathers what `status` shows. It waits for no disk for more than a moment.
 
 use std::collections::BTreeMap;
+use std::path::Path;
 
 use super::Service;
-use super::protocol::{CodeUse, DiskStatus, Status, UnusedPath};
+use super::protocol::{CodeUse, DiskStatus, Status, StoreStatus, UnusedPath};
 use crate::error::{Error, Result};
 use crate::fs::LostRanges;
 use crate::fuse::Mount;
 use crate::health::Assessment;
 use crate::meta::keys;
-use crate::pool::Attendance;
+use crate::pool::{Attendance, DiskId};
 use crate::text;
 
 impl Service {
@@ -32,10 +33,26 @@ impl Service {
     pub(super) fn status(&self) -> Result<Status> {
         let (store, pool) = (&self.owners.store, &self.owners.pool);
         if self.mode.is_daemon {
-            pool.probe(|_, _| true);
+            pool.glance();
         }
         let capacity = self.owners.fs.capacity();
         let (tally, free) = (store.tally(), self.owners.ledger.free_bytes());
+        let last_read = store
+            .read(|txn| txn.get(&keys::last_read()))?
+            .unwrap_or_default();
+        let describe_store = |id: DiskId, path: &Path| {
+            let (terms, metered) = (pool.terms(id)?, pool.metered(path));
+            Some(StoreStatus {
+                metered,
+                egress: terms.egress.per_gigabyte(),
+                cost: terms.egress.of(metered.bytes_fetched),
+                fences: terms.fences,
+                last_read: last_read
+                    .iter()
+                    .find(|it| it.0 == id)
+                    .map(|it| it.1.seconds),
+            })
+        };
         let describe = |Attendance {
                             member,
                             path,
@@ -56,6 +73,7 @@ impl Service {
             stored_bytes: tally.disks.get(&member.id).copied().unwrap_or(0),
             free_bytes: free.get(&member.id).copied(),
             errors,
+            store: describe_store(member.id, &path),
         };
         let disks: Vec<DiskStatus> = pool.attendance().into_iter().map(describe).collect();
         let refusals = pool

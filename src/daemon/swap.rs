@@ -2,7 +2,7 @@
 
 use crate::error::{Result, fail};
 use crate::owners::Owners;
-use crate::pool::{DiskId, Role};
+use crate::pool::DiskId;
 use crate::stripe::{Damage, StripeId};
 
 pub(super) fn take_offline(owners: &Owners, id: DiskId) -> Result<()> {
@@ -18,11 +18,9 @@ pub(super) fn take_offline(owners: &Owners, id: DiskId) -> Result<()> {
 
 /// What would go wrong without the disk.
 fn need_of(owners: &Owners, id: DiskId) -> Result<Option<&'static str>> {
-    let (pool, state) = (&owners.pool, owners.pool.state());
+    let pool = &owners.pool;
     if pool.is_online(id) {
-        let is_active = state.member(id).is_some_and(|it| it.role == Role::Active);
-        let missing = pool.missing() + usize::from(is_active);
-        if pool.check_writable_without(missing).is_err() {
+        if pool.check_writable_without(Some(id)).is_err() {
             return Ok(Some("the pool would be read-only"));
         } else if owners.store.spare_copies() == 0 {
             return Ok(Some("the metadata might have no copy left"));

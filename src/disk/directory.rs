@@ -17,14 +17,13 @@ use super::durable::{Durable, Files};
 use super::open_files::OpenFiles;
 use super::volume::Volume;
 use super::{
-    BALLAST, Disk, LABEL, Naming, SHARDS, Space, Unsynced, bay, is_full, is_our_want, lock,
-    transfer,
+    BALLAST, Disk, LABEL, MAX_LABEL_BYTES, Naming, SHARDS, Space, Unsynced, bay, is_full,
+    is_our_want, lock, transfer,
 };
 
 const BALLAST_BYTES: u64 = 12 << 20;
 /// A drive with less than this left explains any failure to write.
 const FULL_BYTES: u64 = 64 << 10;
-const MAX_LABEL_BYTES: u64 = 4 << 20;
 
 pub(super) struct DirectoryDisk {
     path: PathBuf,
@@ -75,7 +74,7 @@ impl DirectoryDisk {
             let _ = sys::fadvise(&file, 0, None, Advice::DontNeed);
         }
         let mut bytes = Vec::new();
-        file.take(MAX_LABEL_BYTES).read_to_end(&mut bytes)?;
+        file.take(MAX_LABEL_BYTES as u64).read_to_end(&mut bytes)?;
         if (ours.dev(), ours.ino()) != (there.dev(), there.ino()) {
             return Err(io::Error::other("another directory has taken its place"));
         }

@@ -15,6 +15,7 @@ use serde::{Deserialize, Serialize};
 
 use super::pace::Pace;
 use super::patient::Patient;
+use super::s3::{Address, Bucket};
 use super::{Disk, Host, PAGE_BYTES, Space, is_our_want};
 use crate::text;
 
@@ -41,11 +42,14 @@ pub(crate) enum Lane {
 }
 
 impl Lane {
-    fn threads(self, is_remote: bool) -> usize {
+    fn threads(self, drive: &Drive) -> usize {
         match self {
             Lane::Caller => 0,
+            Lane::Metadata if drive.bucket.is_some() => 4,
+            // A request takes far longer to come back than to be served.
+            _ if drive.bucket.is_some() => 8,
             // Two streams would have a head go back and forth between them.
-            Lane::Background if !is_remote => 1,
+            Lane::Background if !drive.space().0.is_remote => 1,
             Lane::Read => 4,
             Lane::Readahead | Lane::Write | Lane::Metadata | Lane::Background => 2,
         }
@@ -81,6 +85,8 @@ type Call = Box<dyn FnOnce() + Send>;
 pub(crate) struct Drive {
     path: PathBuf,
     disk: Arc<dyn Disk>,
+    /// The same disk, if it is in a store.
+    bucket: Option<Arc<Bucket>>,
     host: Arc<dyn Host>,
     timeout: Duration,
     lanes: [OnceLock<Sender<Call>>; 5],
@@ -107,9 +113,14 @@ struct Health {
 
 impl Drive {
     pub(crate) fn new(host: &Arc<dyn Host>, path: &Path, timeout: Duration) -> Arc<Drive> {
+        let bucket = Address::of(path).map(|it| Arc::new(Bucket::new(host, it, timeout)));
         Arc::new(Drive {
             path: path.to_owned(),
-            disk: host.disk(path),
+            disk: match &bucket {
+                Some(bucket) => bucket.clone(),
+                None => host.disk(path),
+            },
+            bucket,
             host: host.clone(),
             timeout,
             lanes: Default::default(),
@@ -123,6 +134,15 @@ impl Drive {
         &self.path
     }
 
+    /// Its requests end by themselves, so they may be made on any thread.
+    pub(crate) fn bucket(&self) -> Option<&Bucket> {
+        self.bucket.as_deref()
+    }
+
+    pub(crate) fn is_priced(&self) -> bool {
+        self.bucket().is_some_and(|it| !it.terms().egress.is_free())
+    }
+
     /// Threads inherit their priority, so those of a disk in use must not be started by a job's.
     pub(crate) fn start_threads(&self) {
         let lanes = [
@@ -133,7 +153,7 @@ impl Drive {
             Lane::Background,
         ];
         for lane in lanes.into_iter().filter(|_| self.host.has_threads()) {
-            self.lanes[lane as usize].get_or_init(|| start_lane(lane, self.space().0.is_remote));
+            self.lanes[lane as usize].get_or_init(|| start_lane(lane, self));
         }
     }
 
@@ -180,8 +200,7 @@ impl Drive {
             call();
             return pending;
         }
-        let queue =
-            self.lanes[lane as usize].get_or_init(|| start_lane(lane, self.space().0.is_remote));
+        let queue = self.lanes[lane as usize].get_or_init(|| start_lane(lane, self));
         while let Err(refused) = queue.send_timeout(call, POLL) {
             if self.is_hung() {
                 self.health.lock().calls.remove(&ticket);
@@ -269,8 +288,11 @@ impl Drive {
         Ok(filled)
     }
 
-    /// Whether some call has run past the time-out. That faults the drive.
+    /// Whether some call has run past the time-out, or the store is down. That faults the drive.
     pub(crate) fn is_hung(&self) -> bool {
+        if let Some(bucket) = self.bucket() {
+            return bucket.outage().inspect(|why| self.fault(why)).is_some();
+        }
         let hung = self.longest_call(|_| true) > self.timeout;
         if hung {
             let timeout = humantime::format_duration(self.timeout);
@@ -279,9 +301,11 @@ impl Drive {
         hung
     }
 
-    /// How long the slowest read now under way has taken.
+    /// How long the slowest read now under way has taken. A store is not slow while bytes come,
+    /// since reading around it would take more of the same line.
     pub(crate) fn read_delay(&self) -> Duration {
         self.longest_call(|lane| matches!(lane, Lane::Caller | Lane::Read | Lane::Readahead))
+            .min(self.bucket().map_or(Duration::MAX, Bucket::silence))
     }
 
     fn longest_call(&self, counts: impl Fn(Lane) -> bool) -> Duration {
@@ -379,9 +403,9 @@ impl Drive {
 }
 
 /// The threads end when the drive, and with it the sender, is dropped.
-fn start_lane(lane: Lane, is_remote: bool) -> Sender<Call> {
+fn start_lane(lane: Lane, drive: &Drive) -> Sender<Call> {
     let (sender, receiver) = crossbeam_channel::bounded::<Call>(QUEUE_LENGTH);
-    for _ in 0..lane.threads(is_remote) {
+    for _ in 0..lane.threads(drive) {
         let calls = receiver.clone();
         std::thread::Builder::new()
             .name(format!("lane-{lane:?}").to_lowercase())
@@ -415,7 +439,12 @@ impl<T> Pending<T> {
             match self.receiver.recv_timeout(POLL) {
                 Ok(answer) => return Some(answer),
                 Err(RecvTimeoutError::Timeout) if !self.drive.is_hung() => {}
-                Err(_) => return Some(Err(ErrorKind::TimedOut.into())),
+                Err(_) => {
+                    return Some(Err(match self.drive.bucket().and_then(Bucket::outage) {
+                        Some(why) => io::Error::new(ErrorKind::NotConnected, why.clone()),
+                        None => ErrorKind::TimedOut.into(),
+                    }));
+                }
             }
             if !is_patient(&self.drive) {
                 return None;

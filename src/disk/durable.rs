@@ -40,6 +40,12 @@ pub(crate) enum Naming {
 /// An object that was written. It is empty if that is durable already.
 pub(crate) struct Unsynced(Option<Draft>);
 
+impl Unsynced {
+    pub(super) fn none() -> Unsynced {
+        Unsynced(None)
+    }
+}
+
 struct Draft {
     name: String,
     /// Its name for now.
@@ -87,7 +93,7 @@ impl Durable {
     ) -> io::Result<Unsynced> {
         self.make_unsynced_folder(files, parent_of(name))?;
         let Some((path, mut file)) = begin(files, name, naming)? else {
-            return replace().map(|()| Unsynced(None));
+            return replace().map(|()| Unsynced::none());
         };
         files
             .fill(&mut file, bytes)

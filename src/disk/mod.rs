@@ -13,6 +13,7 @@ mod open_files;
 mod pace;
 mod patient;
 mod remains;
+pub(crate) mod s3;
 mod transfer;
 mod volume;
 
@@ -40,6 +41,7 @@ pub(crate) const LOCK: &str = "lock";
 pub(crate) const BALLAST: &str = "ballast";
 /// An object that is written only to see what happens, and deleted again.
 pub(crate) const TRIAL: &str = "trial";
+pub(crate) const MAX_LABEL_BYTES: usize = 4 << 20;
 /// Ends the name of an object that a crash left half put.
 pub(crate) const UNFINISHED: &str = ".new";
 
@@ -81,6 +83,18 @@ pub(crate) trait Disk: Send + Sync {
     /// Whole pages of [`Aligned`] memory are the fastest, here and in `put`.
     fn read(&self, name: &str, offset: u64, into: &mut [u8]) -> io::Result<usize>;
 
+    /// A whole object, refused if it is longer than `limit`.
+    fn get(&self, name: &str, limit: usize) -> io::Result<Vec<u8>> {
+        let size = self.size(name)?;
+        if size > limit as u64 {
+            return Err(too_large(name));
+        }
+        let mut bytes = vec![0; size as usize];
+        let filled = self.read(name, 0, &mut bytes)?;
+        bytes.truncate(filled);
+        Ok(bytes)
+    }
+
     /// Makes sure that an object outlasts a power cut as it reads now. A `put` that failed, or whose
     /// process was killed, may have left it in place and not durable.
     fn settle(&self, name: &str) -> io::Result<()>;
@@ -96,6 +110,13 @@ pub(crate) trait Disk: Send + Sync {
 
     /// Succeeds if the object is already gone. A crash may bring it back.
     fn delete(&self, name: &str) -> io::Result<()>;
+
+    /// The same for several, with a call of `on_progress` after each step.
+    fn delete_all(&self, names: &[String], on_progress: &dyn Fn()) -> io::Result<()> {
+        names
+            .iter()
+            .try_for_each(|name| self.delete(name).map(|()| on_progress()))
+    }
 
     fn space(&self) -> io::Result<Space>;
 
@@ -122,18 +143,10 @@ impl dyn Disk + '_ {
             added => added,
         }
     }
+}
 
-    /// A whole object, refused unread if it is longer than `limit`.
-    pub(crate) fn get(&self, name: &str, limit: usize) -> io::Result<Vec<u8>> {
-        let size = self.size(name)?;
-        if size > limit as u64 {
-            return Err(io::Error::other(format!("{name} is implausibly large")));
-        }
-        let mut bytes = vec![0; size as usize];
-        let filled = self.read(name, 0, &mut bytes)?;
-        bytes.truncate(filled);
-        Ok(bytes)
-    }
+fn too_large(name: &str) -> io::Error {
+    io::Error::other(format!("{name} is implausibly large"))
 }
 
 /// A disk that is full has not failed.

@@ -80,6 +80,10 @@ impl Disk for Patient<'_> {
         self.insist(|disk| disk.read(name, offset, into))
     }
 
+    fn get(&self, name: &str, limit: usize) -> io::Result<Vec<u8>> {
+        self.insist(|disk| disk.get(name, limit))
+    }
+
     fn settle(&self, name: &str) -> io::Result<()> {
         self.insist(|disk| disk.settle(name))
     }
@@ -98,6 +102,10 @@ impl Disk for Patient<'_> {
 
     fn delete(&self, name: &str) -> io::Result<()> {
         self.insist(|disk| disk.delete(name))
+    }
+
+    fn delete_all(&self, names: &[String], on_progress: &dyn Fn()) -> io::Result<()> {
+        self.insist(|disk| disk.delete_all(names, on_progress))
     }
 
     fn space(&self) -> io::Result<Space> {

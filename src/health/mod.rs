@@ -27,7 +27,7 @@ use crate::text;
 use losses::Losses;
 use memory::Memory;
 pub(crate) use memory::Notes;
-pub(crate) use problems::{SHARED_DRIVE, shared_drives};
+pub(crate) use problems::{drive_warnings, is_about_drives};
 
 /// So many of the files that wait for room are named.
 const MAX_NAMED_FILES: usize = 10;
@@ -93,7 +93,7 @@ struct Known {
     /// The files that wait for room, each with its path or else its number.
     waiting: BTreeMap<Ino, String>,
     /// The warnings that the log has had.
-    shared_drives: Vec<String>,
+    drive_warnings: Vec<String>,
     /// The notes, the errors and the suspects' version as they were last saved.
     saved: (Notes, Vec<(DiskId, ErrorCounts)>, u64),
 }

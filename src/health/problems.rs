@@ -1,5 +1,7 @@
 //! Puts into sentences what is wrong with a pool.
 
+use std::collections::BTreeMap;
+
 use super::{Assessment, Examiner};
 use crate::content::held_by_snapshots;
 use crate::error::Result;
@@ -9,7 +11,10 @@ use crate::pool::{DiskId, DiskState, Pool, Role};
 use crate::space::{FULL_SHARD_BYTES, Ledger};
 use crate::text::{self, count};
 
-pub(crate) const SHARED_DRIVE: &str = "these share one device, and will be lost together";
+const SHARED_DRIVE: &str = "these share one device, and will be lost together";
+const SHARED_ENDPOINT: &str = "these share one endpoint, and will be out of reach together";
+const NO_FENCE: &str =
+    "these have no conditional writes, so they hold shards but have no say in who writes";
 
 /// A pool is nearly full with less than this share of its size free.
 const NEARLY_FULL_SHARE: u64 = 20;
@@ -144,7 +149,7 @@ impl Examiner {
         [
             warnings,
             of_snapshots,
-            shared_drives(&self.pool, &self.ledger),
+            drive_warnings(&self.pool, &self.ledger),
         ]
         .concat()
     }
@@ -177,22 +182,48 @@ impl Examiner {
     }
 
     /// Logs each group of disks that was not there at the last call.
-    pub(crate) fn warn_of_shared_drives(&self) {
-        let now = shared_drives(&self.pool, &self.ledger);
-        let before = std::mem::replace(&mut self.known.lock().shared_drives, now.clone());
+    pub(crate) fn warn_of_drives(&self) {
+        let now = drive_warnings(&self.pool, &self.ledger);
+        let before = std::mem::replace(&mut self.known.lock().drive_warnings, now.clone());
         now.iter()
             .filter(|it| !before.contains(it))
             .for_each(|warning| log::warn!("{warning}"));
     }
 }
 
-/// A warning for each drive that holds several disks.
-pub(crate) fn shared_drives(pool: &Pool, ledger: &Ledger) -> Vec<String> {
+/// Whether a problem is one that [`drive_warnings`] gives.
+pub(crate) fn is_about_drives(problem: &str) -> bool {
+    [SHARED_DRIVE, SHARED_ENDPOINT, NO_FENCE]
+        .iter()
+        .any(|it| problem.starts_with(it))
+}
+
+/// A warning for each drive or endpoint that holds several disks, and one for stores that cannot fence.
+pub(crate) fn drive_warnings(pool: &Pool, ledger: &Ledger) -> Vec<String> {
     let path = |disk: &DiskId| pool.drive(*disk).map(|drive| text::path(drive.path()));
-    let describe = |disks: Vec<DiskId>| {
+    let describe = |(what, disks): (&str, Vec<DiskId>)| {
         let mut paths: Vec<String> = disks.iter().filter_map(path).collect();
         paths.sort_unstable();
-        format!("{SHARED_DRIVE}: {}", paths.join(", "))
+        format!("{what}: {}", paths.join(", "))
     };
-    ledger.shared_drives().into_iter().map(describe).collect()
+    let (mut endpoints, mut unfenced) = (BTreeMap::<_, Vec<DiskId>>::new(), Vec::new());
+    for (id, drive) in pool.online() {
+        if let Some(bucket) = drive.bucket() {
+            endpoints
+                .entry(bucket.address.server())
+                .or_default()
+                .push(id);
+            unfenced.extend((!bucket.terms().fences).then_some(id));
+        }
+    }
+    let drives = ledger
+        .shared_drives()
+        .into_iter()
+        .map(|it| (SHARED_DRIVE, it));
+    let endpoints = endpoints.into_values().filter(|disks| disks.len() > 1);
+    drives
+        .chain(endpoints.map(|disks| (SHARED_ENDPOINT, disks)))
+        .chain((!unfenced.is_empty()).then_some((NO_FENCE, unfenced)))
+        .map(describe)
+        .collect()
 }

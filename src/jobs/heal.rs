@@ -23,6 +23,8 @@ pub(super) struct Healer<'a> {
     pub counts_writes: bool,
     /// Whether a stripe counts as skipped if some shard of it could not be looked at.
     pub counts_unchecked: bool,
+    /// Whether disks that have a price are only listed, unless something there is suspect.
+    pub spares_priced: bool,
     /// The disks that repairs under way will write to, once for each.
     writing_to: Mutex<Vec<DiskId>>,
 }
@@ -42,6 +44,7 @@ impl<'a> Healer<'a> {
             relocates: false,
             counts_writes: false,
             counts_unchecked: false,
+            spares_priced: false,
             writing_to: Mutex::default(),
         }
     }
@@ -68,7 +71,8 @@ impl<'a> Healer<'a> {
             return Ok(());
         };
         let mut traffic = Traffic::default();
-        let findings = owners.stripes.examine(&stripe, self.depth, &mut traffic);
+        let findings =
+            (owners.stripes).examine(&stripe, self.depth, self.spares_priced, &mut traffic);
         self.step.tally.lock().counts.shards_found_bad += findings.faulty.len() as u64;
         self.step
             .skip(u64::from(self.counts_unchecked && findings.is_partial));

@@ -76,6 +76,7 @@ impl std::fmt::Display for Kind {
 pub(crate) struct Options {
     /// A user asked for the job, and it does more than it would by itself.
     pub is_requested: bool,
+    /// For a scrub: disks that have a price are only listed.
     pub minimizes_sent: bool,
     /// For a dry run: only that each shard is there at its size.
     /// For a rebuild: shards on disks that are merely absent stay where they are.
@@ -83,6 +84,11 @@ pub(crate) struct Options {
 }
 
 impl Options {
+    /// Whether a scrub leaves priced disks unread.
+    pub(crate) fn spares_priced(self) -> bool {
+        self.minimizes_sent || !self.is_requested
+    }
+
     /// What serves both those who asked for `self` and those who ask for `new`.
     fn joined(self, new: Options) -> Options {
         Options {
@@ -212,7 +218,10 @@ impl Jobs {
             .get(&kind)
             .map_or_else(|| fresh(options), |entry| entry.progress.clone());
         let goes_on = match kind {
-            Kind::Scrub => old.options.is_requested || !options.is_requested,
+            Kind::Scrub => {
+                (old.options.is_requested || !options.is_requested)
+                    && (!old.options.spares_priced() || options.spares_priced())
+            }
             Kind::DryRun => !old.options.is_quick,
             _ => false,
         };

@@ -9,7 +9,7 @@ use crate::disk::Drive;
 use crate::error::Result;
 use crate::meta::keys;
 use crate::owners::Owners;
-use crate::pool::{DiskId, Standing};
+use crate::pool::{DiskId, Standing, is_worth_a_request};
 
 /// Labels are read from the cache, so this wakes no disk.
 const PROBE_INTERVAL: Duration = Duration::from_secs(30);
@@ -60,10 +60,12 @@ impl Schedule {
             .values()
             .map(|it| (it.path().to_owned(), errors(it)))
             .collect();
-        pool.probe(|drive, standing| match standing {
-            Standing::Online => is_routine || seen.get(drive.path()) != Some(&errors(drive)),
-            Standing::Awaited => true,
-            Standing::Resting => false,
+        pool.probe(|drive, standing| {
+            is_worth_a_request(drive, standing).unwrap_or_else(|| match standing {
+                Standing::Online => is_routine || seen.get(drive.path()) != Some(&errors(drive)),
+                Standing::Awaited => true,
+                Standing::Resting => false,
+            })
         });
         // Something else may be filling the drives.
         pool.tend_idle_drives();

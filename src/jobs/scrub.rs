@@ -5,7 +5,7 @@ use super::heal::Healer;
 use super::step::Step;
 use super::{Job, Kind, Progress};
 use crate::error::Result;
-use crate::meta::keys;
+use crate::meta::{Time, keys};
 use crate::stripe::{Depth, Encoding};
 
 pub(super) struct Scrub(pub Kind);
@@ -15,6 +15,7 @@ impl Job for Scrub {
         let store = &step.owners.store;
         let is_dry_run = self.0 == Kind::DryRun;
         let is_quick = self.0 == Kind::Scan || progress.options.is_quick;
+        let spares_priced = self.0 == Kind::Scrub && progress.options.spares_priced();
         let depth = if is_quick {
             Depth::Size
         } else {
@@ -42,6 +43,7 @@ impl Job for Scrub {
             return Ok(false);
         }
         let mut healer = Healer::new(step, depth, progress.options);
+        healer.spares_priced = spares_priced;
         (healer.is_dry_run, healer.counts_unchecked) = (is_dry_run, true);
         if !step.walk(
             progress,
@@ -62,7 +64,7 @@ impl Job for Scrub {
             log::warn!("the scrub missed a disk, and is repeated when that is back or replaced");
             step.jobs.give_up_scrub(true);
         } else {
-            step.jobs.note_scrub()?;
+            step.jobs.note_scrub(spares_priced)?;
         }
         Ok(true)
     }
@@ -70,11 +72,24 @@ impl Job for Scrub {
 
 impl super::Jobs {
     /// Everything was checked, and the next scrub is due an interval from now.
-    pub(crate) fn note_scrub(&self) -> Result<()> {
-        self.owners
-            .store
-            .write(|txn| txn.put(keys::last_scrub(), &self.owners.pool.now().into()))?;
-        self.owners.suspects.clear_overflow();
+    pub(crate) fn note_scrub(&self, spared_priced: bool) -> Result<()> {
+        let (pool, state) = (&self.owners.pool, self.owners.pool.state());
+        let (now, mut unread) = (Time::from(pool.now()), pool.priced());
+        unread.retain(|_| spared_priced);
+        self.owners.store.write(|txn| {
+            if state.has_stores() {
+                let mut times = txn.get(&keys::last_read())?.unwrap_or_default();
+                times.retain(|(disk, _)| unread.contains(disk));
+                let stores = state.members.iter().filter(|it| it.store.is_some());
+                let read = stores.filter(|it| !unread.contains(&it.id));
+                times.extend(read.map(|it| (it.id, now)));
+                txn.put(keys::last_read(), &times)?;
+            }
+            txn.put(keys::last_scrub(), &now)
+        })?;
+        if unread.is_empty() {
+            self.owners.suspects.clear_overflow();
+        }
         self.owners
             .examiner
             .note(|notes| (notes.scrub_given_up, notes.scrub_missed_disk) = (None, false));

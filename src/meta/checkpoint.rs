@@ -27,7 +27,7 @@ fn envelope(run: u64, part: u32) -> Envelope {
 }
 
 /// Up to `count` online, active disks, spread as evenly as possible over the domains.
-/// Those in `preferred` come first, and then the emptiest.
+/// Those in `preferred` come first, then directories, then stores that are free, and of each the emptiest.
 pub(super) fn spread(
     ledger: &Ledger,
     state: &State,
@@ -40,7 +40,11 @@ pub(super) fn spread(
         .map(|it| it.id)
         .filter(|id| space.contains_key(id))
         .collect();
-    left.sort_by_key(|id| (!preferred.contains(id), std::cmp::Reverse(space[id])));
+    left.sort_by_key(|id| {
+        let store = state.member(*id).and_then(|member| member.store);
+        let cost = store.map(|terms| !terms.egress.is_free());
+        (!preferred.contains(id), cost, std::cmp::Reverse(space[id]))
+    });
     let mut chosen: Vec<DiskId> = Vec::new();
     while chosen.len() < count {
         let neighbours = |id: DiskId| {
@@ -155,7 +159,10 @@ fn read_copy(pool: &Pool, run: &Run, part: u32, disk: DiskId) -> Option<Stored> 
 
 fn read_part(pool: &Pool, run: &Run, part: u32) -> Result<Stored> {
     let mut disks = run.disks.clone();
-    disks.sort_by_key(|disk| !pool.is_online(*disk));
+    disks.sort_by_key(|disk| {
+        let cost = pool.terms(*disk).map(|terms| !terms.egress.is_free());
+        (!pool.is_online(*disk), cost)
+    });
     disks
         .into_iter()
         .find_map(|disk| read_copy(pool, run, part, disk))

@@ -51,6 +51,7 @@ impl Store {
     /// The same for a batch of them. Returns whether there may be more.
     pub(crate) fn collect_some(&self) -> Result<bool> {
         self.check_begun()?;
+        self.pool.check_not_superseded()?;
         let _deleting = self.garbage.turn_to_delete();
         // Those that cannot be decided would otherwise fill every batch.
         let most = if self.index_is_broken() {

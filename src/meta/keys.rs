@@ -8,6 +8,7 @@ use serde_bytes::ByteBuf;
 use super::records::{
     Entry, Extent, FrameMap, Holders, Ino, Inode, Snapshot, SnapshotId, Span, Stripe, Time,
 };
+use crate::pool::DiskId;
 use crate::stripe::StripeId;
 
 pub(super) const INODE_TABLE: u8 = 2;
@@ -104,6 +105,11 @@ pub(crate) fn next_ino() -> Key<Ino> {
     key(1, None, b"next inode")
 }
 
+/// When a scrub last read all of each disk in a store.
+pub(crate) fn last_read() -> Key<Vec<(DiskId, Time)>> {
+    key(1, None, b"last read")
+}
+
 /// When the last full scrub ended.
 pub(crate) fn last_scrub() -> Key<Time> {
     key(1, None, b"last scrub")
@@ -122,7 +128,10 @@ pub(crate) fn gap_due() -> Key<()> {
 /// Whether an encrypted pool keeps the record in the clear, so that repairs need no key.
 pub(super) fn is_public(key: &[u8]) -> bool {
     match key {
-        [1, name @ ..] => matches!(name, b"last scrub" | b"salvage due" | b"gap due"),
+        [1, name @ ..] => matches!(
+            name,
+            b"last scrub" | b"last read" | b"salvage due" | b"gap due"
+        ),
         _ => matches!(key, [STRIPE_TABLE | JOB_TABLE, ..]),
     }
 }

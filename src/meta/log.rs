@@ -5,14 +5,19 @@
 //! one is never looked at again.
 
 use std::collections::HashSet;
+use std::fmt::Display;
 use std::sync::Arc;
 
 use super::changes::{self, Change, Changes};
 use super::{checkpoint, journal};
+use crate::disk::{Drive, Lane};
 use crate::error::{Error, Result};
-use crate::pool::{Pool, Position, Quorum, Run, State, on_each};
-use crate::space::{Amount, JOURNAL_BYTES, Ledger};
+use crate::pool::{DiskId, Pool, Position, Quorum, Run, State, on_each};
+use crate::space::{Amount, JOURNAL_BYTES, Layout, Ledger};
 use crate::sync::{Mutex, MutexGuard};
+
+/// In a store each frame is an object, which a recovery must fetch by itself.
+const MAX_FRAMES_IN_STORES: u64 = 500;
 
 pub(super) struct Log {
     pool: Arc<Pool>,
@@ -145,13 +150,18 @@ impl Log {
         let mut tail = self.tail.lock();
         let state = self.pool.state();
         let (mut frame, position) = journal::frame(state.epoch, tail.position, changes);
-        let has_room = |offset: &usize| offset + frame.len() <= JOURNAL_BYTES;
+        let is_in_store = state.journal.iter().any(|disk| state.is_in_store(*disk));
+        let has_room = |offset: &usize| {
+            offset + frame.len() <= JOURNAL_BYTES
+                && !(is_in_store
+                    && position.sequence > state.position.sequence + MAX_FRAMES_IN_STORES)
+        };
         // Taken, so that a journal is never appended to again after a failure.
         if let Some(offset) = tail.open_bytes.take().filter(has_room)
             && self.pool.has_majority()
         {
             let end = offset + frame.len();
-            if end > tail.file_bytes {
+            if end > tail.file_bytes && !is_in_store {
                 frame.resize(frame.len() + journal::padding(end, frame.len()), 0);
             }
             let file_bytes = tail.file_bytes.max(offset + frame.len());
@@ -162,7 +172,9 @@ impl Log {
             let (name, frame) = (journal::name(state.epoch), Arc::new(frame));
             let append =
                 move |disk: &dyn crate::disk::Disk| disk.append(&name, offset as u64, &frame);
-            if checkpoint::write_each(&self.ledger, &state.journal, amount, true, append).is_ok() {
+            if checkpoint::write_each(&self.ledger, &state.journal, amount, true, append).is_ok()
+                && self.pool.confirm_ownership().is_ok()
+            {
                 tail.changes.extend(
                     changes
                         .iter()
@@ -247,7 +259,7 @@ impl Log {
         next.journal = match rotation.opens_journal {
             false => Vec::new(),
             true => retry_on_others(pool, || {
-                let disks = checkpoint::spread(&self.ledger, &next, next.tolerance + 1, &[]);
+                let disks = self.journal_disks(&next)?;
                 checkpoint::add_each(&self.ledger, &disks, journal::name(epoch), header.clone())
                     .map(|()| disks)
             })?,
@@ -264,6 +276,22 @@ impl Log {
         Ok(())
     }
 
+    /// Directories alone where they are enough, since they answer an `fsync` far sooner than a store.
+    fn journal_disks(&self, state: &State) -> Result<Vec<DiskId>> {
+        let copies = state.tolerance + 1;
+        if state.has_stores() {
+            let mut local = state.clone();
+            local.members.retain(|member| member.store.is_none());
+            let disks = checkpoint::spread(&self.ledger, &local, copies, &[]);
+            let domains: HashSet<usize> = disks.iter().map(|it| state.domain_of(*it)).collect();
+            let per_domain = Layout::new(state, &*self.pool.codec(&state.code)?).per_domain;
+            if disks.len() == copies && domains.len() > state.tolerance / per_domain {
+                return Ok(disks);
+            }
+        }
+        Ok(checkpoint::spread(&self.ledger, state, copies, &[]))
+    }
+
     /// Deletes the journals, and if nobody is using them the runs, that the state does not name.
     /// The caller holds the tail, and has just published the state.
     fn sweep(&self, runs_in_use: Option<&MutexGuard<()>>) {
@@ -272,34 +300,38 @@ impl Log {
             Some(journal::FOLDER),
             runs_in_use.map(|_| checkpoint::FOLDER),
         ];
-        let start = |(id, drive): (_, Arc<crate::disk::Drive>)| {
+        let complain = |error: &dyn Display| log::warn!("cannot delete old metadata: {error}");
+        let list = |(id, drive): (DiskId, Arc<Drive>)| {
             let runs = state.runs.iter().filter(|run| run.disks.contains(&id));
             let parts =
                 runs.flat_map(|run| (0..run.parts).map(|part| checkpoint::part_name(run.id, part)));
             let named: HashSet<String> = parts.chain([journal::name(state.epoch)]).collect();
-            drive.submit(crate::disk::Lane::Metadata, move |disk, drive| {
+            let listing = drive.submit(Lane::Metadata, move |disk, _| {
+                let mut names = Vec::new();
                 for folder in folders.into_iter().flatten() {
-                    let names = disk
-                        .list(folder)?
-                        .into_iter()
-                        .map(|name| format!("{folder}/{name}"));
-                    names
-                        .filter(|name| !named.contains(name))
-                        .try_for_each(|name| disk.delete(&name))?;
+                    names.extend(disk.list(folder)?.iter().map(|it| format!("{folder}/{it}")));
                 }
+                names.retain(|name| !named.contains(name));
+                Ok(names)
+            });
+            (drive, listing)
+        };
+        let listings: Vec<_> = self.pool.online().into_iter().map(list).collect();
+        let unnamed: Vec<(Arc<Drive>, Vec<String>)> = (listings.into_iter())
+            .filter_map(|(drive, it)| Some((drive, it.wait().inspect_err(|it| complain(it)).ok()?)))
+            .collect();
+        // A later owner writes only after it has taken over, so then nothing of its was listed.
+        if let Err(error) = self.pool.confirm_ownership() {
+            return complain(&error);
+        }
+        let delete = |(drive, names): (Arc<Drive>, Vec<String>)| {
+            drive.submit(Lane::Metadata, move |disk, drive| {
+                disk.delete_all(&names, &|| drive.note_progress())?;
                 drive.measure(disk)
             })
         };
-        for sweep in self
-            .pool
-            .online()
-            .into_iter()
-            .map(start)
-            .collect::<Vec<_>>()
-        {
-            if let Err(error) = sweep.wait() {
-                log::warn!("cannot delete old metadata: {error}");
-            }
+        for deletion in unnamed.into_iter().map(delete).collect::<Vec<_>>() {
+            let _ = deletion.wait().inspect_err(|it| complain(it));
         }
     }
 
@@ -357,7 +389,7 @@ impl Log {
     }
 }
 
-fn read_journals(pool: &Pool, state: &State) -> Vec<(Arc<crate::disk::Drive>, Option<Vec<u8>>)> {
+fn read_journals(pool: &Pool, state: &State) -> Vec<(Arc<Drive>, Option<Vec<u8>>)> {
     let drives: Vec<_> = state
         .journal
         .iter()

@@ -75,6 +75,8 @@ pub(crate) struct Store {
     committing: Mutex<()>,
     /// Set once this process has begun an epoch. Nothing on the disks changes before that.
     has_begun: AtomicBool,
+    /// The journal was read before earlier owners were shut out.
+    may_have_missed_commits: AtomicBool,
     /// What acknowledged metadata is lost. Nothing changes until the user accepts it.
     loss: Mutex<Option<String>>,
 }
@@ -160,6 +162,7 @@ impl Store {
             view: Mutex::new(view),
             committing: Mutex::default(),
             has_begun: AtomicBool::new(false),
+            may_have_missed_commits: AtomicBool::new(false),
             loss: Mutex::new(loss),
         };
         store.recount().or_else(|_| store.rebuild_index())?;
@@ -177,7 +180,7 @@ impl Store {
     /// Begins an epoch whose state `edit` has changed. The first one makes the store writable.
     pub(crate) fn reconfigure(&self, quorum: Quorum, edit: &dyn Fn(&mut State)) -> Result<()> {
         self.check_whole()?;
-        self.check_recovery_is_current()?;
+        self.check_ready_to_begin(quorum)?;
         self.log.rotate(&Rotation {
             edit,
             quorum,
@@ -191,7 +194,7 @@ impl Store {
 
     /// As [`Store::reconfigure`], giving up for good whatever metadata cannot be read now.
     pub(crate) fn accept_loss(&self, quorum: Quorum, edit: &dyn Fn(&mut State)) -> Result<()> {
-        self.check_recovery_is_current()?;
+        self.check_ready_to_begin(quorum)?;
         let marker = Changes::from([(keys::salvage_due().bytes, Some(txn::encode(&())))]);
         self.log.accept_loss(
             &marker,
@@ -207,10 +210,19 @@ impl Store {
         Ok(())
     }
 
+    fn check_ready_to_begin(&self, quorum: Quorum) -> Result<()> {
+        if !self.has_begun() && quorum == Quorum::Both && self.pool.shut_out_others()? {
+            self.may_have_missed_commits.store(true, Ordering::Relaxed);
+        }
+        self.check_recovery_is_current()
+    }
+
     /// The first epoch deletes the old journal, so no disk that has come back since we read it may
-    /// know more than we do.
+    /// know more than we do, and no earlier owner may have added to it.
     fn check_recovery_is_current(&self) -> Result<()> {
-        if self.has_begun() || self.pool.returns() == 0 {
+        let is_in_doubt =
+            self.pool.returns() > 0 || self.may_have_missed_commits.load(Ordering::Relaxed);
+        if self.has_begun() || !is_in_doubt {
             return Ok(());
         }
         let (again, loss) = Log::recover(self.pool.clone(), self.ledger.clone());

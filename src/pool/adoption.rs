@@ -75,15 +75,19 @@ impl Pool {
     pub(crate) fn adopt(&self, path: &Path, domain: Option<String>) -> Result<Member> {
         let _probing = self.probing.lock();
         let state = self.state();
-        let member = create::new_member(path, domain, &state.members);
-        let label = self.label_for(member.id, &state, &self.epochs.lock());
         let drive = self.new_drive(path);
+        let member = create::new_member(&drive, domain, &state.members)?;
+        let label = self.label_for(member.id, &state, &self.epochs.lock());
         create::claim(&drive, &label)?;
-        lock(&drive)
+        lock(&drive, Some(&member))
             .wait()
             .context(|| format!("cannot lock {}", text::path(path)))?;
+        let place = |drive: &Drive| drive.bucket().map(|it| it.address.place());
+        let is_the_same = |other: &Drive| {
+            other.path() == path || (drive.bucket().is_some() && place(other) == place(&drive))
+        };
         let mut slots = self.slots.write();
-        slots.retain(|slot| slot.drive.path() != path);
+        slots.retain(|slot| !is_the_same(&slot.drive));
         slots.push(Slot::new(drive, Ok(label), &state));
         Ok(member)
     }

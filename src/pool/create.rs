@@ -10,7 +10,8 @@ use super::paths::check_apart;
 use super::{Compression, PoolFile, Settings, features, on_each};
 use crate::code::Codec;
 use crate::crypt::Keyring;
-use crate::disk::{BALLAST, Drive, Host, LABEL, LOCK, Lane, UNFINISHED};
+use crate::disk::s3::{Address, Terms};
+use crate::disk::{BALLAST, Drive, Host, LABEL, LOCK, Lane, TRIAL, UNFINISHED};
 use crate::error::{Context, Error, Result, fail};
 use crate::text;
 
@@ -82,8 +83,8 @@ pub(crate) fn create(
         .try_for_each(|drive| check_unused(drive, |_| false))?;
 
     let mut members = Vec::new();
-    for disk in disks {
-        members.push(new_member(&disk.path, disk.domain.clone(), &members));
+    for (disk, drive) in disks.iter().zip(&drives) {
+        members.push(new_member(drive, disk.domain.clone(), &members)?);
     }
     let epoch = Epoch {
         number: 0,
@@ -110,6 +111,7 @@ pub(crate) fn create(
         journal: Vec::new(),
     };
     state.set_compression(choices.compression);
+    state.account_for_stores()?;
     let mut claimed = 0;
     let outcome = drives
         .iter()
@@ -121,7 +123,12 @@ pub(crate) fn create(
                 reserved: 0,
                 settled: epoch,
                 state: state.clone(),
+                writer: 0,
             };
+            // Two endpoints may lead to one store.
+            if drive.bucket().is_some() {
+                check_unused(drive, |_| false)?;
+            }
             claim(drive, &label).map(|()| claimed += 1)
         });
     outcome.and_then(|()| file.write_new()).inspect_err(|_| {
@@ -140,7 +147,11 @@ pub(crate) fn import(
     check_apart(&paths)?;
     let reads = on_each(&drives_at(host, &paths), |disk, _| disk.label());
     let (mut first, mut is_encrypted): (Option<(&Path, PoolId)>, bool) = (None, false);
+    let mut of_stores = String::new();
     for (path, read) in paths.iter().zip(reads) {
+        if let Some(error) = read.as_ref().err().filter(|_| Address::is_meant(path)) {
+            of_stores += &format!("\n  {}: {error}", text::path(path));
+        }
         match (Label::from_bytes(&read.unwrap_or_default()), first) {
             (Err(BadLabel::Damaged), _) => {}
             (Err(problem), _) => fail!("cannot use {}: {problem}", text::path(path)),
@@ -156,7 +167,10 @@ pub(crate) fn import(
         }
     }
     let Some((_, id)) = first else {
-        fail!("none of these directories holds a regenfs label; are the drives mounted?")
+        if of_stores.is_empty() {
+            fail!("none of these directories holds a regenfs label; are the drives mounted?")
+        }
+        fail!("none of these disks has a regenfs label that can be read:{of_stores}")
     };
     let file = PoolFile {
         is_encrypted,
@@ -175,55 +189,85 @@ fn drives_at(host: &Arc<dyn Host>, paths: &[PathBuf]) -> Vec<Arc<Drive>> {
 }
 
 pub(super) fn check_unused(drive: &Arc<Drive>, may_reuse: impl Fn(&Label) -> bool) -> Result<()> {
-    let path = text::path(drive.path());
+    let (path, bucket) = (text::path(drive.path()), drive.bucket());
+    if bucket.is_some_and(|it| it.address.size_bytes.is_none()) {
+        return Err(Error::Usage(format!(
+            "{path} needs a size to join the pool; add one such as ?size=10T, and put the address in quotes"
+        )));
+    }
+    let (place, such) = match bucket {
+        Some(_) => ("prefix", "an unused prefix"),
+        None => ("directory", "an empty directory"),
+    };
     let look = drive.submit(Lane::Metadata, |disk, _| {
         Ok((disk.list(".")?, disk.label().unwrap_or_default()))
     });
     let (names, label) = look.wait().context(|| format!("cannot use {path}"))?;
-    if names.is_empty() && !drive.path().parent().is_some_and(Path::is_dir) {
+    if bucket.is_none() && names.is_empty() && !drive.path().parent().is_some_and(Path::is_dir) {
         fail!("neither {path} nor its parent exists; is the drive mounted?");
     }
     match Label::from_bytes(&label) {
         Ok(label) if may_reuse(&label) => return Ok(()),
         Ok(label) => fail!(
             "{path} holds a disk of pool {}; use `regenfs import` to open that pool, \
-             or empty the directory to destroy the disk",
+             or empty the {place} to destroy the disk",
             label.pool
         ),
         Err(_) => {}
     }
-    let unfinished_label = format!("{LABEL}{UNFINISHED}");
+    let left_by_an_attempt = match bucket {
+        Some(_) => TRIAL.to_owned(),
+        None => format!("{LABEL}{UNFINISHED}"),
+    };
     match names
         .iter()
-        .find(|name| !HARMLESS.contains(&name.as_str()) && **name != unfinished_label)
+        .find(|name| !HARMLESS.contains(&name.as_str()) && **name != left_by_an_attempt)
     {
         Some(name) => fail!(
-            "{path} holds other files, such as \"{}\"; give an empty directory",
+            "{path} holds other files, such as \"{}\"; give {such}",
             text::plain(name.as_bytes())
         ),
         None => Ok(()),
     }
 }
 
-pub(super) fn new_member(path: &Path, domain: Option<String>, others: &[Member]) -> Member {
+/// It writes to a store, to find out what that can do.
+fn terms_of(drive: &Drive) -> Result<Option<Terms>> {
+    let (terms, path) = (
+        drive.bucket().map(|it| it.find_terms()),
+        text::path(drive.path()),
+    );
+    terms
+        .transpose()
+        .context(|| format!("cannot write to {path}"))
+}
+
+pub(super) fn new_member(
+    drive: &Drive,
+    domain: Option<String>,
+    others: &[Member],
+) -> Result<Member> {
     let mut ids = std::iter::repeat_with(|| DiskId(fastrand::u32(..)));
     let id = ids.find(|id| others.iter().all(|other| other.id != *id));
-    Member {
+    Ok(Member {
         id: id.expect("the search is endless"),
         role: Role::Active,
         domain,
-        last_path: path.to_string_lossy().into_owned(),
+        last_path: drive.path().to_string_lossy().into_owned(),
         replaces: None,
         errors: Default::default(),
-    }
+        store: terms_of(drive)?,
+    })
 }
 
 /// Writes a disk's first label, making its directory if only the parent exists.
 pub(super) fn claim(drive: &Arc<Drive>, label: &Label) -> Result<()> {
     let doing = || format!("cannot write to {}", text::path(drive.path()));
-    match std::fs::DirBuilder::new().mode(0o700).create(drive.path()) {
-        Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
-        made => made
+    let make = || std::fs::DirBuilder::new().mode(0o700).create(drive.path());
+    match drive.bucket().is_none().then(make) {
+        None => {}
+        Some(Err(error)) if error.kind() == ErrorKind::AlreadyExists => {}
+        Some(made) => made
             .and_then(|()| super::file::sync_parent(drive.path()))
             .context(doing)?,
     }

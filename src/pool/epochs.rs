@@ -8,9 +8,11 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use super::label::{BadLabel, DiskId, Epoch, Label, State};
+use super::fencing::Tenure;
+use super::label::{DiskId, Epoch, Label, State};
 use super::{Medium, Pool};
-use crate::disk::{LABEL, Lane};
+use crate::disk::s3::{Bucket, is_taken};
+use crate::disk::{Drive, LABEL, Lane};
 use crate::error::{Error, Result, fail};
 
 pub(super) struct Progress {
@@ -18,6 +20,8 @@ pub(super) struct Progress {
     pub settled: Epoch,
     /// A number that this process has reserved on a majority, and not used.
     pub spare: Option<u32>,
+    /// It has reserved some number.
+    pub has_reserved: bool,
 }
 
 /// Whose majority a change needs.
@@ -31,27 +35,52 @@ pub(crate) enum Quorum {
 
 impl Pool {
     /// Fails, now and for good, if another process has begun an epoch. The lock prevents that,
-    /// except on network mounts that do not pass locks on.
+    /// except in stores, and on network mounts that do not pass locks on.
     pub(crate) fn check_sole_owner(&self) -> Result<()> {
         let reads = super::on_each(self.online().values(), |disk, _| disk.label());
-        let reserved = self.epochs.lock().reserved;
-        let is_a_rivals = |bytes: &Vec<u8>| match Label::from_bytes(bytes) {
-            Ok(label) => label.pool == self.id && label.settled.number > reserved,
-            Err(problem) => matches!(problem, BadLabel::TooNew(_)),
-        };
-        if reads.iter().flatten().any(is_a_rivals) {
+        let tenure = self.tenure(self.epochs.lock().reserved);
+        if reads.iter().flatten().any(|it| tenure.is_ended_by(it)) {
             self.is_superseded.store(true, Ordering::Relaxed);
         }
         self.check_not_superseded()
     }
 
-    pub(super) fn check_not_superseded(&self) -> Result<()> {
+    pub(crate) fn check_not_superseded(&self) -> Result<()> {
         match self.is_superseded.load(Ordering::Relaxed) {
             true => Err(Error::ReadOnly(
                 "another host has opened it; unmount it here".to_owned(),
             )),
             false => Ok(()),
         }
+    }
+
+    /// Keeps every earlier owner of a pool with stores from acknowledging any more. Only after that
+    /// is a journal sure to be whole. Returns whether that was still to be done.
+    pub(crate) fn shut_out_others(&self) -> Result<bool> {
+        if !self.state().has_stores() || self.epochs.lock().has_reserved {
+            return Ok(false);
+        }
+        let epoch = self.reserve(Quorum::Both)?;
+        self.epochs.lock().spare = Some(epoch.number);
+        Ok(true)
+    }
+
+    fn tenure(&self, reserved: u32) -> Tenure {
+        Tenure::new(self.id, self.writer, &self.state(), reserved)
+    }
+
+    /// Call it between writing something and relying on it. It fails unless a majority shows that
+    /// nobody had taken over by then, for whoever does so later finds what was written.
+    pub(crate) fn confirm_ownership(&self) -> Result<()> {
+        let state = self.state();
+        if state.has_stores() {
+            let tenure = self.tenure(self.epochs.lock().reserved);
+            match tenure.witnesses(&state, &self.online()) {
+                Some(witnesses) => require_majority(&state, &witnesses)?,
+                None => self.is_superseded.store(true, Ordering::Relaxed),
+            }
+        }
+        self.check_not_superseded()
     }
 
     /// Takes an epoch that no disk has seen or will see with another state.
@@ -73,10 +102,11 @@ impl Pool {
             fail!("the pool has used up its epoch numbers; copy its files to a new pool")
         };
         progress.reserved = number;
-        let written = self.write_labels(&state, &progress);
+        let written = self.write_labels(&state, &progress, number - 1)?;
         if quorum == Quorum::Both {
             require_majority(&state, &written)?;
         }
+        progress.has_reserved = true;
         Ok(Epoch {
             number,
             tag: fastrand::u64(..),
@@ -88,15 +118,17 @@ impl Pool {
     pub(crate) fn publish(&self, epoch: Epoch, mut next: State, quorum: Quorum) -> Result<()> {
         let mut progress = self.epochs.lock();
         let previous = self.state();
+        next.account_for_stores()?;
         next.enter(epoch);
         for member in &mut next.members {
             member.errors = self.errors_of(member);
             if let Some(drive) = self.drive(member.id) {
                 member.last_path = drive.path().to_string_lossy().into_owned();
+                member.store = drive.bucket().map(Bucket::terms);
             }
         }
         let write = |progress: &Progress| {
-            let written = self.write_labels(&next, progress);
+            let written = self.write_labels(&next, progress, epoch.number)?;
             if quorum == Quorum::Both {
                 require_majority(&previous, &written)?;
             }
@@ -131,24 +163,37 @@ impl Pool {
             reserved: progress.reserved,
             settled: progress.settled,
             state: state.clone(),
+            writer: self.writer,
         }
     }
 
-    /// Returns the disks that now hold the state. The others are faulted.
-    fn write_labels(&self, state: &State, progress: &Progress) -> BTreeSet<DiskId> {
-        let start = |(id, drive): (DiskId, Arc<crate::disk::Drive>)| {
+    /// Returns the disks that now hold the state. The others are faulted. It fails where another
+    /// process has reserved a higher number than `held`.
+    fn write_labels(
+        &self,
+        state: &State,
+        progress: &Progress,
+        held: u32,
+    ) -> Result<BTreeSet<DiskId>> {
+        let tenure = Tenure::new(self.id, self.writer, state, held);
+        let start = |(id, drive): (DiskId, Arc<Drive>)| {
             let label = self.label_for(id, state, progress).to_bytes();
-            let put = drive.submit(Lane::Metadata, move |disk, drive| {
-                drive.time_put(|| disk.put(LABEL, &label))
+            let put = drive.submit(Lane::Metadata, move |disk, drive| match drive.bucket() {
+                Some(bucket) => bucket.replace_label(&label, |found| tenure.guard(found)),
+                None => drive.time_put(|| disk.put(LABEL, &label)),
             });
             (id, drive, put)
         };
         let puts: Vec<_> = self.online().into_iter().map(start).collect();
         let done = puts.into_iter().filter_map(|(id, drive, put)| {
-            put.wait()
-                .inspect_err(|error| drive.write_failed(error))
-                .ok()
-                .map(|()| id)
+            match put.wait() {
+                Ok(()) => return Some(id),
+                Err(error) if drive.bucket().is_some() && is_taken(&error) => {
+                    self.is_superseded.store(true, Ordering::Relaxed);
+                }
+                Err(error) => drive.write_failed(&error),
+            }
+            None
         });
         let done: BTreeSet<DiskId> = done.collect();
         for slot in self.slots.write().iter_mut() {
@@ -156,7 +201,7 @@ impl Pool {
                 slot.epoch = state.epoch.number;
             }
         }
-        done
+        self.check_not_superseded().map(|()| done)
     }
 }
 

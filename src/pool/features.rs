@@ -7,7 +7,9 @@ pub(crate) const REFLINKS: &str = "reflinks";
 pub(crate) const SNAPSHOTS: &str = "snapshots";
 pub(crate) const COMPRESSION: &str = "compression";
 pub(crate) const ENCRYPTION: &str = "encryption";
+/// Some members are, or were, in S3 stores.
+pub(crate) const S3: &str = "s3";
 
 pub(super) fn is_known(name: &str) -> bool {
-    [REFLINKS, SNAPSHOTS, COMPRESSION, ENCRYPTION].contains(&name) || code::is_feature(name)
+    [REFLINKS, SNAPSHOTS, COMPRESSION, ENCRYPTION, S3].contains(&name) || code::is_feature(name)
 }

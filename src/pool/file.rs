@@ -8,8 +8,9 @@ use toml_edit::{Array, Document, DocumentMut, Item, Value};
 
 use super::create::MAX_DISKS;
 use super::paths::{default_index, locate, pool_files, resolved};
-use super::{PoolId, Retention, Settings};
+use super::{Leasing, PoolId, Retention, Settings};
 use crate::crypt::{Access, KeySource, Keyring};
+use crate::disk::s3::Address;
 use crate::error::{Context, Error, Result, fail};
 use crate::text;
 
@@ -30,6 +31,8 @@ pub(crate) struct PoolFile {
     pub on_event: Vec<String>,
     /// The command of each helper.
     pub helpers: Vec<Vec<String>>,
+    /// From the command line, and never from the file.
+    pub leasing: Leasing,
 }
 
 impl PoolFile {
@@ -74,6 +77,7 @@ impl PoolFile {
             key: KeySource::default(),
             on_event: Vec::new(),
             helpers: Vec::new(),
+            leasing: Leasing::default(),
         })
     }
 
@@ -87,6 +91,10 @@ impl PoolFile {
             .unwrap_or_default()
             .to_string_lossy()
             .into_owned()
+    }
+
+    pub(crate) fn has_stores(&self) -> bool {
+        self.disks.iter().any(|disk| Address::is_meant(disk))
     }
 
     /// The pool as a word for a command line.
@@ -162,8 +170,13 @@ impl PoolFile {
                     let list = item
                         .as_array()
                         .filter(|list| (1..=MAX_DISKS).contains(&list.len()));
+                    for disk in list.into_iter().flatten() {
+                        if let Some(Err(problem)) = address_in(disk).map(Address::parse) {
+                            return Err(at(disk.span(), &format!("bad S3 address: {problem}")));
+                        }
+                    }
                     let paths =
-                        list.and_then(|list| list.iter().map(|it| path_in(path, it)).collect());
+                        list.and_then(|list| list.iter().map(|it| disk_in(path, it)).collect());
                     let what = format!("a list of 1 to {MAX_DISKS} paths in quotes");
                     disks = Some(paths.ok_or_else(|| needs(&what))?);
                 }
@@ -256,6 +269,7 @@ impl PoolFile {
             key: key_source,
             on_event,
             helpers,
+            leasing: Leasing::default(),
         })
     }
 
@@ -293,7 +307,15 @@ impl PoolFile {
         let listed = PoolFile::parse(&self.path, &source)?.disks;
         let mut document: DocumentMut = source.parse().expect("it has just been parsed");
         if let Some(disks) = document.get_mut("disks").and_then(Item::as_array_mut) {
-            disks.retain(|it| !path_in(&self.path, it).is_some_and(|it| remove.contains(&it)));
+            let place = |path: &Path| Address::of(path).map(|it| it.place());
+            let is_respelled = |old: &PathBuf| {
+                !add.contains(old)
+                    && place(old).is_some()
+                    && add.iter().any(|it| place(it) == place(old))
+            };
+            disks.retain(|it| {
+                !disk_in(&self.path, it).is_some_and(|it| remove.contains(&it) || is_respelled(&it))
+            });
             add.iter()
                 .filter(|it| !listed.contains(it))
                 .for_each(|it| push_path(disks, it));
@@ -306,6 +328,14 @@ impl PoolFile {
 fn path_in(file: &Path, value: &Value) -> Option<PathBuf> {
     let path = value.as_str().filter(|path| !path.is_empty())?;
     Some(file.parent()?.join(path).components().collect())
+}
+
+fn address_in(value: &Value) -> Option<&str> {
+    value.as_str().filter(|it| Address::is_meant(it.as_ref()))
+}
+
+fn disk_in(file: &Path, value: &Value) -> Option<PathBuf> {
+    address_in(value).map_or_else(|| path_in(file, value), |it| Some(it.into()))
 }
 
 const A_COMMAND: &str = "a program and its arguments, as in [\"/bin/program\", \"argument\"]";
@@ -403,7 +433,7 @@ mod tests {
 
     #[test]
     fn mutated_pool_files_are_parsed_or_refused() {
-        let valid = "id = \"1f\"\ndisks = [\"a\", \"/b\"]\nindex = \"é\"\nscan_interval = \"2d\"\njob_rate = \"9M\"\non_event = [\"x\"]\nkeep_snapshots = { daily = 3 }\n";
+        let valid = "id = \"1f\"\ndisks = [\"a\", \"/b\", \"s3://c/d?size=1G\"]\nindex = \"é\"\nscan_interval = \"2d\"\njob_rate = \"9M\"\non_event = [\"x\"]\nkeep_snapshots = { daily = 3 }\n";
         let parse = |bytes: Vec<u8>| {
             PoolFile::parse(Path::new("/tank.toml"), &String::from_utf8_lossy(&bytes))
         };

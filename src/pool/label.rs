@@ -9,6 +9,8 @@ use super::{Compression, features};
 use crate::crypt::Keyring;
 use crate::disk::ErrorCounts;
 use crate::disk::envelope::{Envelope, Unreadable};
+use crate::disk::s3::Terms;
+use crate::error::fail;
 use crate::text;
 
 const ENVELOPE: Envelope = Envelope {
@@ -68,6 +70,16 @@ pub(crate) struct Member {
     /// The disk whose shards this one should take.
     pub replaces: Option<DiskId>,
     pub errors: ErrorCounts,
+    /// `None` for a directory. A label stores it at its end.
+    #[serde(skip)]
+    pub store: Option<Terms>,
+}
+
+impl Member {
+    /// Whether it counts toward a majority.
+    pub(crate) fn votes(&self) -> bool {
+        self.role == Role::Active && self.store.is_none_or(|terms| terms.fences)
+    }
 }
 
 /// A point in the pool's sequence of transactions.
@@ -144,6 +156,29 @@ impl State {
         self.has(features::COMPRESSION) || self.has(features::ENCRYPTION)
     }
 
+    pub(crate) fn is_in_store(&self, id: DiskId) -> bool {
+        self.member(id).is_some_and(|it| it.store.is_some())
+    }
+
+    pub(crate) fn has_stores(&self) -> bool {
+        self.members.iter().any(|it| it.store.is_some())
+    }
+
+    /// Adds the feature that the members call for. Fails if none could say who writes.
+    pub(super) fn account_for_stores(&mut self) -> crate::error::Result<()> {
+        if !self.has_stores() {
+            return Ok(());
+        }
+        self.features.insert(features::S3.to_owned());
+        if !self.members.iter().any(Member::votes) {
+            fail!(
+                "the stores have no conditional writes, so nothing could keep a second writer out; \
+                 give the pool a directory, or a store that has them"
+            );
+        }
+        Ok(())
+    }
+
     pub(crate) fn member(&self, id: DiskId) -> Option<&Member> {
         self.members.iter().find(|member| member.id == id)
     }
@@ -194,7 +229,8 @@ impl State {
     }
 
     pub(super) fn has_majority(&self, is_present: impl Fn(DiskId) -> bool) -> bool {
-        2 * self.active().filter(|member| is_present(member.id)).count() > self.active().count()
+        let voters = || self.members.iter().filter(|member| member.votes());
+        2 * voters().filter(|member| is_present(member.id)).count() > voters().count()
     }
 
     pub(super) fn enter(&mut self, epoch: Epoch) {
@@ -226,6 +262,9 @@ pub(crate) struct Label {
     /// unlike `state.epoch`, which a crash may have left on this disk alone.
     pub settled: Epoch,
     pub state: State,
+    /// Tells the process that wrote it from all others. It is stored only in a pool with stores.
+    #[serde(skip)]
+    pub writer: u64,
 }
 
 #[derive(Debug, PartialEq, thiserror::Error)]
@@ -259,9 +298,14 @@ impl Label {
     /// The features come first, so that an unknown one is named whatever it adds behind.
     fn sealed(&self) -> Vec<u8> {
         let state = &self.state;
-        match state.packs_stripes() {
-            true => ENVELOPE.seal(&(&state.features, self, state.compression, &state.keyring)),
-            false => ENVELOPE.seal(&(&state.features, self)),
+        let (first, packing) = ((&state.features, self), (state.compression, &state.keyring));
+        if state.has(features::S3) {
+            let stores: Vec<Option<Terms>> = state.members.iter().map(|it| it.store).collect();
+            ENVELOPE.seal(&(first, packing, self.writer, stores))
+        } else if state.packs_stripes() {
+            ENVELOPE.seal(&(first, packing))
+        } else {
+            ENVELOPE.seal(&first)
         }
     }
 
@@ -293,10 +337,20 @@ impl Label {
         let ((features, mut label), _): ((BTreeSet<String>, Label), _) =
             ENVELOPE.open(bytes).map_err(explain)?;
         label.state.features = features;
-        if label.state.packs_stripes() {
-            let ((_, _, compression, keyring), _): ((Vec<String>, Label, _, _), _) =
+        type First = (Vec<String>, Label);
+        let state = &mut label.state;
+        if state.has(features::S3) {
+            let ((_, packing, writer, stores), _): ((First, _, _, Vec<Option<Terms>>), _) =
                 ENVELOPE.open(bytes).map_err(explain)?;
-            (label.state.compression, label.state.keyring) = (compression, keyring);
+            if stores.len() != state.members.len() {
+                return Err(BadLabel::Damaged);
+            }
+            ((state.compression, state.keyring), label.writer) = (packing, writer);
+            let members = state.members.iter_mut().zip(stores);
+            members.for_each(|(member, store)| member.store = store);
+        } else if state.packs_stripes() {
+            let ((_, packing), _): ((First, _), _) = ENVELOPE.open(bytes).map_err(explain)?;
+            (state.compression, state.keyring) = packing;
         }
         if label.state.is_plausible() {
             Ok(label)
@@ -322,6 +376,7 @@ mod tests {
             last_path: "/d".into(),
             replaces: None,
             errors: ErrorCounts::default(),
+            store: Some(Terms::default()),
         };
         let runs = vec![Run {
             id: 1,
@@ -333,7 +388,9 @@ mod tests {
         let mut keyring = Keyring::new(&master, 9);
         keyring.add_recovery_key(&master, 0).unwrap();
         let state = State {
-            features: ["less", features::ENCRYPTION].map(str::to_owned).into(),
+            features: ["less", features::ENCRYPTION, features::S3]
+                .map(str::to_owned)
+                .into(),
             compression: Compression(3),
             keyring: Some(keyring),
             epoch,
@@ -351,7 +408,9 @@ mod tests {
             reserved: 4,
             settled: epoch,
             state,
+            writer: 8,
         };
+        assert_eq!(Label::from_bytes(&label.to_bytes()).as_ref(), Ok(&label));
         fuzz::assert_mixed(fuzz::sealed_mutations(&label.sealed(), 0).map(|bytes| {
             let Ok(mutant) = Label::from_bytes(&bytes) else {
                 return false;

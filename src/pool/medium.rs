@@ -22,7 +22,7 @@ impl Medium {
         // Disks that share a drive, or are behind a network, may be slow for other reasons.
         let local: BTreeSet<u64> = spaces
             .iter()
-            .filter(|it| !it.is_remote)
+            .filter(|it| !it.is_remote && !it.is_networked)
             .map(|it| it.device)
             .collect();
         let slow = drives

@@ -6,8 +6,10 @@ mod create;
 mod election;
 mod epochs;
 pub(crate) mod features;
+mod fencing;
 mod file;
 mod label;
+mod lease;
 mod medium;
 mod offline;
 mod paths;
@@ -15,7 +17,7 @@ mod presence;
 mod retention;
 mod settings;
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
@@ -25,6 +27,7 @@ use std::time::{Duration, Instant, SystemTime};
 use parking_lot::{Mutex, RwLock};
 
 use crate::code::Codec;
+use crate::disk::s3::{Address, Bucket, Metered, Price, Terms};
 use crate::disk::{Drive, ErrorCounts, Host, Lane, Pending};
 use crate::error::{Error, Result, fail};
 use crate::text;
@@ -34,16 +37,21 @@ use election::Finding;
 pub(crate) use epochs::Quorum;
 pub(crate) use file::PoolFile;
 pub(crate) use label::{DiskId, Epoch, Identity, Member, PoolId, Position, Role, Run, State};
+pub(crate) use lease::Leasing;
 use medium::Medium;
-pub(crate) use paths::{absolute, check_outside, locate, pool_files, resolved};
+pub(crate) use paths::{
+    absolute, check_outside, disk_path, locate, names_disk, pool_files, resolved,
+};
 use presence::Slot;
-pub(crate) use presence::{Attendance, DiskState, Standing};
+pub(crate) use presence::{Attendance, DiskState, Standing, is_worth_a_request};
 pub(crate) use retention::Retention;
 pub(crate) use settings::Settings;
 
 /// How long to wait for a lock whose holder may be just about to exit.
 const LOCK_PATIENCE: Duration = Duration::from_secs(2);
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
+/// Each look at a store takes several requests.
+const STORE_RETRY_PAUSE: Duration = Duration::from_millis(500);
 
 pub(crate) struct Pool {
     pub id: PoolId,
@@ -66,11 +74,14 @@ pub(crate) struct Pool {
     /// A disk has turned up that knows of later epochs than the state has.
     has_met_later_state: AtomicBool,
     returns: Arc<AtomicU64>,
+    /// Names this opening of the pool in labels and leases.
+    writer: u64,
+    tenancy: lease::Tenancy,
 }
 
 impl Pool {
     /// Finds and locks the pool's disks, waiting up to `patience` for any that are late.
-    /// Changes nothing on them.
+    /// Changes nothing on them but their locks.
     pub(crate) fn open(host: Arc<dyn Host>, file: &PoolFile, patience: Duration) -> Result<Pool> {
         let (started, mut file) = (host.uptime(), file.clone());
         loop {
@@ -85,22 +96,39 @@ impl Pool {
                 continue;
             }
             let waited = host.uptime() - started;
+            let attempt = match attempt {
+                Ok(Ok(pool)) if !pool.lacks_late_disks() || waited >= patience => {
+                    match pool.tenancy.take(&pool, file.leasing) {
+                        Ok(()) => return Ok(pool),
+                        Err(holder) => Ok(Err(holder)),
+                    }
+                }
+                other => other,
+            };
             match attempt {
-                Ok(Ok(pool)) if !pool.lacks_late_disks() || waited >= patience => return Ok(pool),
                 Ok(Err(holder)) if !is_early => fail!(
                     "the pool is in use by {holder}; stop that first, or use the same pool file"
                 ),
                 Err(error) if waited >= patience => return Err(error),
+                _ if file.has_stores() => host.sleep(STORE_RETRY_PAUSE),
                 _ => host.sleep(RETRY_PAUSE),
             }
         }
+    }
+
+    /// Has the lease in the stores renewed while the pool is open. Call it again when disks have joined.
+    pub(crate) fn keep_lease(self: &Arc<Pool>) -> Result<()> {
+        self.tenancy.keep(self)
     }
 
     /// Who has the pool open, if someone still does after a short wait.
     pub(crate) fn holder(host: &Arc<dyn Host>, file: &PoolFile) -> Option<String> {
         let deadline = host.uptime() + LOCK_PATIENCE;
         loop {
-            let holder = Pool::try_open(host, file, false).ok()?.err()?;
+            let holder = match Pool::try_open(host, file, false).ok()? {
+                Ok(pool) => pool.tenancy.rival(&pool)?,
+                Err(holder) => holder,
+            };
             if host.uptime() >= deadline {
                 return Some(holder);
             }
@@ -152,7 +180,11 @@ impl Pool {
             .zip(&mut findings)
             .filter(|(_, it)| it.is_ok())
         {
-            match presence::lock(drive).wait() {
+            let member = finding
+                .as_ref()
+                .ok()
+                .and_then(|it| winner.state.member(it.disk));
+            match presence::lock(drive, member).wait() {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => {
                     return Ok(Err(error.to_string()));
                 }
@@ -168,7 +200,7 @@ impl Pool {
         if unlocked.iter().zip(read_labels()?).any(relabelled) {
             return Ok(Err("another process".to_owned()));
         }
-        let slots = drives.into_iter().zip(findings);
+        let (slots, writer) = (drives.into_iter().zip(findings), fastrand::u64(1..));
         let pool = Pool {
             id: file.id,
             host: host.clone(),
@@ -182,6 +214,7 @@ impl Pool {
                 reserved: reserved.unwrap_or(0).max(winner.reserved),
                 settled: winner.settled,
                 spare: None,
+                has_reserved: false,
             }),
             state: RwLock::new(Arc::new(winner.state)),
             probing: Mutex::default(),
@@ -193,6 +226,8 @@ impl Pool {
             is_superseded: AtomicBool::new(false),
             has_met_later_state: AtomicBool::new(false),
             returns: Arc::default(),
+            writer,
+            tenancy: lease::Tenancy::new(&**host, file, writer),
         };
         pool.close_unused_drives();
         Ok(Ok(pool))
@@ -289,6 +324,38 @@ impl Pool {
         drives
     }
 
+    fn online_stores(&self) -> BTreeMap<DiskId, Arc<Drive>> {
+        let mut drives = self.online();
+        drives.retain(|_, drive| drive.bucket().is_some());
+        drives
+    }
+
+    /// What reading the disk costs, even if it is away.
+    pub(crate) fn price(&self, id: DiskId) -> Price {
+        self.terms(id).unwrap_or_default().egress
+    }
+
+    /// `None` for a directory.
+    pub(crate) fn terms(&self, id: DiskId) -> Option<Terms> {
+        let remembered = self.state.read().member(id)?.store?;
+        let drive = self.drive(id);
+        let bucket = drive.as_ref().and_then(|drive| drive.bucket());
+        Some(bucket.map_or(remembered, Bucket::terms))
+    }
+
+    /// The disks that cost money to read.
+    pub(crate) fn priced(&self) -> BTreeSet<DiskId> {
+        let state = self.state();
+        let stores = state.members.iter().filter(|it| it.store.is_some());
+        let ids = stores.map(|member| member.id);
+        ids.filter(|id| !self.price(*id).is_free()).collect()
+    }
+
+    /// What this process has asked of the store at a path.
+    pub(crate) fn metered(&self, path: &Path) -> Metered {
+        Address::of(path).map_or_else(Metered::default, |it| self.host.meter(&it).read())
+    }
+
     /// How many active disks are missing or faulted.
     pub(crate) fn missing(&self) -> usize {
         self.state()
@@ -302,15 +369,25 @@ impl Pool {
     }
 
     pub(crate) fn check_writable(&self) -> Result<()> {
-        self.check_writable_without(self.missing())
+        self.check_writable_without(None)
     }
 
-    pub(crate) fn check_writable_without(&self, missing: usize) -> Result<()> {
+    /// As if one more disk were missing.
+    pub(crate) fn check_writable_without(&self, gone: Option<DiskId>) -> Result<()> {
         self.check_not_superseded()?;
         let state = self.state();
-        let disks = state.active().count();
-        let limit = if 2 * missing >= disks {
-            "more than half must be present".to_owned()
+        let absent = state.active().map(|member| member.id);
+        let absent: Vec<DiskId> = absent
+            .filter(|id| Some(*id) == gone || !self.is_online(*id))
+            .collect();
+        let (disks, missing) = (state.active().count(), absent.len());
+        let limit = if !state.has_majority(|id| !absent.contains(&id)) {
+            match state.active().all(Member::votes) {
+                true => "more than half must be present".to_owned(),
+                false => {
+                    "more than half of those with a say in who writes must be present".to_owned()
+                }
+            }
         } else if missing > state.tolerance {
             format!("it takes writes with at most {} missing", state.tolerance)
         } else {
@@ -324,6 +401,7 @@ impl Pool {
 
     /// Call it last. A process cannot end while a thread hangs in a disk, so it would keep the locks.
     pub(crate) fn release(&self) {
+        self.tenancy.release(self);
         let drives: Vec<Arc<Drive>> = self
             .slots
             .read()
@@ -353,6 +431,12 @@ impl Pool {
 
     pub(crate) fn measure_space(&self) {
         on_each(self.online().values(), |disk, drive| drive.measure(disk));
+    }
+}
+
+impl Drop for Pool {
+    fn drop(&mut self) {
+        self.tenancy.release(self);
     }
 }
 

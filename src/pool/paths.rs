@@ -4,6 +4,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use crate::disk::s3::Address;
 use crate::error::{Context, Error, Result, fail};
 use crate::text;
 
@@ -72,6 +73,25 @@ pub(crate) fn absolute(path: &Path) -> Result<PathBuf> {
     Ok(full.components().collect())
 }
 
+/// The same for a disk, which may have an address instead.
+pub(crate) fn disk_path(word: &Path) -> Result<PathBuf> {
+    if !Address::is_meant(word) {
+        return absolute(word);
+    }
+    match Address::parse(&word.to_string_lossy()) {
+        Ok(_) => Ok(word.to_owned()),
+        Err(problem) => Err(Error::Usage(format!("bad S3 address: {problem}"))),
+    }
+}
+
+/// Whether a path that the user gave picks out the disk at another.
+pub(crate) fn names_disk(given: &Path, disk: &Path) -> bool {
+    match Address::of(given).zip(Address::of(disk)) {
+        Some((given, disk)) => given.names(&disk),
+        None => given == disk,
+    }
+}
+
 /// Looks at a path on a thread of its own, and gives up if its drive hangs.
 fn look_at<T: Send + 'static>(path: &Path, look: fn(&Path) -> T) -> Option<T> {
     let (path, (sender, answer)) = (path.to_owned(), crossbeam_channel::bounded(1));
@@ -81,8 +101,11 @@ fn look_at<T: Send + 'static>(path: &Path, look: fn(&Path) -> T) -> Option<T> {
     answer.recv_timeout(PATH_PATIENCE).ok()
 }
 
-/// The path with the links in its existing part resolved.
+/// The path with the links in its existing part resolved. An address becomes its objects' URL.
 pub(crate) fn resolved(path: &Path) -> PathBuf {
+    if let Some(address) = Address::of(path) {
+        return address.place().into();
+    }
     fn resolve(path: &Path) -> PathBuf {
         match (path.canonicalize(), path.parent(), path.file_name()) {
             (Ok(real), ..) => real,
@@ -131,7 +154,11 @@ pub(super) fn check_apart(paths: &[PathBuf]) -> Result<()> {
                 continue;
             };
             let (inner, outer) = (text::path(&paths[inner]), text::path(&paths[outer]));
-            fail!("{inner} {relation} {outer}; give one directory on each drive");
+            let advice = match Address::is_meant(inner.as_ref()) {
+                true => "give each disk a prefix of its own",
+                false => "give one directory on each drive",
+            };
+            fail!("{inner} {relation} {outer}; {advice}");
         }
     }
     Ok(())

@@ -11,8 +11,8 @@ use serde::{Deserialize, Serialize};
 
 use super::election::{self, Finding};
 use super::label::{DiskId, Label, Member, State};
-use super::{Pool, offline};
-use crate::disk::{Drive, ErrorCounts, LABEL, Lane, Pending, TRIAL};
+use super::{Pool, lease, offline};
+use crate::disk::{Disk, Drive, ErrorCounts, LABEL, Lane, MAX_LABEL_BYTES, Pending, TRIAL};
 use crate::text;
 
 /// A faulted disk gets another chance after this long, and after twice as long each next time.
@@ -23,6 +23,8 @@ const PROBE_PATIENCE: Duration = Duration::from_millis(500);
 /// Each look at a dead drive costs lines in the kernel's log, so the pauses double from this to that.
 const FIRST_REST: Duration = Duration::from_secs(8);
 const LONGEST_REST: Duration = Duration::from_secs(10 * 60);
+/// A look at a store that is down costs nothing. At one that answers, the pauses double from this.
+const STORE_REST: Duration = Duration::from_secs(1);
 
 /// How a path stands before a probe.
 #[derive(Clone, Copy, PartialEq)]
@@ -48,6 +50,8 @@ pub(super) struct Slot {
     rests_until: Duration,
     /// Such a drive comes back with no change to the machine's mounts, and so never rests.
     was_remote: bool,
+    /// A store has no cache to make the next look quicker, so its answer is kept for the next probe.
+    slow_look: Option<Pending<Vec<u8>>>,
 }
 
 impl Slot {
@@ -70,6 +74,7 @@ impl Slot {
             retry_at: None,
             failing_since: None,
             was_remote: false,
+            slow_look: None,
         }
     }
 
@@ -77,11 +82,22 @@ impl Slot {
         match self.holds {
             Ok(_) if !self.drive.is_hung() && !self.drive.is_faulted() => Standing::Online,
             Err(_) if now < self.rests_until => Standing::Resting,
+            Ok(_) if now < self.rests_until && self.drive.bucket().is_some() => Standing::Resting,
             _ => Standing::Awaited,
         }
     }
 
-    fn note_look(&mut self, now: Duration, has_failed: bool) {
+    fn note_look(&mut self, now: Duration, failure: Option<ErrorKind>) {
+        if self.drive.bucket().is_some() {
+            let is_in_vain = self.holds.is_err() || self.drive.is_faulted();
+            let is_paid_for = is_in_vain && failure != Some(ErrorKind::NotConnected);
+            self.failing_since = is_paid_for.then(|| self.failing_since.unwrap_or(now));
+            let rest = now - self.failing_since.unwrap_or(now);
+            self.rests_until = now + rest.clamp(STORE_REST, lease::RENEWAL_INTERVAL);
+            return;
+        }
+        let has_failed =
+            failure.is_some_and(|it| !matches!(it, ErrorKind::NotFound | ErrorKind::Other));
         self.failing_since =
             (has_failed && !self.was_remote).then(|| self.failing_since.unwrap_or(now));
         if let Some(since) = self.failing_since {
@@ -109,7 +125,21 @@ pub(crate) struct Attendance {
     pub problem: Option<String>,
 }
 
-pub(super) fn lock(drive: &Arc<Drive>) -> Pending<()> {
+/// Whether a store should be looked at unasked. `None` for a directory.
+pub(crate) fn is_worth_a_request(drive: &Drive, standing: Standing) -> Option<bool> {
+    let bucket = drive.bucket()?;
+    Some(match standing {
+        Standing::Online => bucket.has_failed(),
+        Standing::Awaited => true,
+        Standing::Resting => bucket.outage().is_some(),
+    })
+}
+
+/// Takes a drive into use, for a member if it is one.
+pub(super) fn lock(drive: &Arc<Drive>, member: Option<&Member>) -> Pending<()> {
+    if let Some((bucket, terms)) = drive.bucket().zip(member.and_then(|it| it.store)) {
+        bucket.recall(terms);
+    }
     drive.submit(Lane::Metadata, |disk, drive| {
         disk.lock()
             .and_then(|()| drive.measure(disk))
@@ -206,39 +236,61 @@ impl Pool {
         };
         self.close_unused_drives();
         let (started, mut reads) = (self.host.uptime(), Vec::new());
+        for (at, slot) in self.slots.write().iter_mut().enumerate() {
+            let read = slot.slow_look.take();
+            reads.extend(read.map(|read| (at, slot.drive.clone(), read, Duration::ZERO)));
+        }
         for (at, slot) in self.slots.read().iter().enumerate() {
             let standing = slot.standing(started);
             // A late write must not land after the disk has rejoined.
             if is_wanted(&slot.drive, standing)
+                && reads.iter().all(|read| read.0 != at)
                 && (standing == Standing::Online || slot.drive.is_idle())
             {
                 let read = slot.drive.submit(Lane::Read, |disk, drive| {
+                    drive.bucket().inspect(|bucket| bucket.tidy());
                     disk.label().inspect(|_| drop(drive.measure(disk)))
                 });
-                reads.push((at, slot.drive.clone(), read));
+                reads.push((at, slot.drive.clone(), read, PROBE_PATIENCE));
             }
         }
-        for (at, drive, read) in reads {
-            if let Some(read) = read.wait_while(|_| self.host.uptime() < started + PROBE_PATIENCE) {
-                let has_failed = read
-                    .as_ref()
-                    .is_err_and(|it| !matches!(it.kind(), ErrorKind::NotFound | ErrorKind::Other));
+        for (at, drive, look, patience) in reads {
+            if let Some(read) = look.wait_while(|_| self.host.uptime() < started + patience) {
+                let failure = read.as_ref().err().map(std::io::Error::kind);
                 let finding = election::interpret(drive.path(), self.id, read);
                 // Only a later release on another host can have relabelled a disk that we hold.
                 if finding.is_err() && self.slots.read()[at].holds.is_ok() {
                     self.is_superseded.store(true, Ordering::Relaxed);
                 }
                 self.update_slot(at, &drive, finding.unwrap_or_else(|it| Err(it.to_string())));
-                self.slots.write()[at].note_look(started, has_failed);
+                self.slots.write()[at].note_look(started, failure);
+            } else if drive.bucket().is_some() {
+                self.slots.write()[at].slow_look = Some(look);
             }
         }
         self.close_unused_drives();
     }
 
+    /// Looks at all disks, and makes no request of a store that seems well, or that rests.
+    pub(crate) fn glance(&self) {
+        let knock = |drive: &Arc<Drive>| {
+            drive.submit(Lane::Read, |_, drive| {
+                drive.bucket().inspect(|bucket| bucket.knock());
+                Ok(())
+            })
+        };
+        let knocks: Vec<Pending<()>> = self.online_stores().values().map(knock).collect();
+        let deadline = self.host.uptime() + PROBE_PATIENCE;
+        for knock in knocks {
+            knock.wait_while(|_| self.host.uptime() < deadline);
+        }
+        self.probe(|drive, standing| is_worth_a_request(drive, standing).unwrap_or(true));
+    }
+
     /// A new drive has nothing open, and no lock, until its first call.
     pub(super) fn close_unused_drives(&self) {
         for slot in self.slots.write().iter_mut() {
-            if slot.holds.is_err() && slot.drive.is_idle() {
+            if slot.holds.is_err() && slot.drive.is_idle() && slot.slow_look.is_none() {
                 slot.drive = self.new_drive(slot.drive.path());
             }
         }
@@ -250,6 +302,7 @@ impl Pool {
         self.remember_errors(id, drive.errors());
         if let Some(slot) = self.slots.write().iter_mut().find(|it| it.holds == Ok(id)) {
             (slot.holds, slot.was_remote) = (Err(reason), drive.space().0.is_remote);
+            slot.slow_look = None;
         }
     }
 
@@ -309,7 +362,7 @@ impl Pool {
             ));
         }
         let deadline = self.host.uptime() + PROBE_PATIENCE;
-        let locked = lock(drive)
+        let locked = lock(drive, self.state().member(label.disk))
             .wait_while(|_| self.host.uptime() < deadline)
             .ok_or("it is slow to answer")?;
         locked.map_err(|error| format!("it cannot be locked: {error}"))?;
@@ -350,7 +403,7 @@ impl Pool {
     pub(crate) fn check_labels(&self) -> (u64, bool) {
         let _writing = self.epochs.lock();
         let (state, online) = (self.state(), self.online());
-        let reads = super::on_each(online.values(), |disk, _| disk.get(LABEL, 4 << 20));
+        let reads = super::on_each(online.values(), |disk, _| disk.get(LABEL, MAX_LABEL_BYTES));
         let (mut damaged, mut any_behind) = (0, false);
         for (drive, read) in online.values().zip(reads) {
             let bytes = read.unwrap_or_default();
@@ -378,7 +431,7 @@ impl Pool {
                 && !is_live(&state, id)
             {
                 slot.holds = Err(format!("disk {id} is not a member of the pool any more"));
-                slot.drive = self.new_drive(slot.drive.path());
+                (slot.drive, slot.slow_look) = (self.new_drive(slot.drive.path()), None);
             }
         }
     }

@@ -23,6 +23,8 @@ pub(crate) struct Settings {
     pub spinning_disks: Option<bool>,
     /// The name in the root under which snapshots appear.
     pub snapshot_dir: String,
+    /// The most that is kept beside the index of what was read from stores.
+    pub cache_size: u64,
 }
 
 impl Default for Settings {
@@ -36,12 +38,13 @@ impl Default for Settings {
             job_rate: None,
             spinning_disks: None,
             snapshot_dir: ".snapshots".to_owned(),
+            cache_size: 1 << 30,
         }
     }
 }
 
 impl Settings {
-    pub(crate) const KEYS: [&str; 8] = [
+    pub(crate) const KEYS: [&str; 9] = [
         "scan_interval",
         "scrub_interval",
         "disk_timeout",
@@ -50,6 +53,7 @@ impl Settings {
         "job_rate",
         "spinning_disks",
         "snapshot_dir",
+        "cache_size",
     ];
 
     pub(crate) fn set(&mut self, key: &str, value: &str) -> Result<(), String> {
@@ -64,17 +68,15 @@ impl Settings {
                 "{key} needs a time such as 30s, 12h or 30d, not {value:?}"
             )),
         };
+        let size = || text::parse_size(value).map_err(|problem| format!("{key}: {problem}"));
         match key {
             "scan_interval" => self.scan_interval = time(second)?,
             "scrub_interval" => self.scrub_interval = time(second)?,
             "disk_timeout" => self.disk_timeout = time(second)?,
             "disk_wait" => self.disk_wait = time(Duration::ZERO)?,
             "rebuild_after" => self.rebuild_after = time(Duration::ZERO)?,
-            "job_rate" => {
-                let rate =
-                    text::parse_size(value).map_err(|problem| format!("{key}: {problem}"))?;
-                self.job_rate = (rate > 0).then_some(rate);
-            }
+            "job_rate" => self.job_rate = Some(size()?).filter(|rate| *rate > 0),
+            "cache_size" => self.cache_size = size()?,
             "spinning_disks" => {
                 let choice = value
                     .trim()

@@ -11,7 +11,9 @@ use fastrand::Rng;
 use parking_lot::Mutex;
 
 use super::medium::{Medium, Node};
+use super::store::{self, Store};
 use crate::disk::durable::{Durable, Files};
+use crate::disk::s3::{Address, Holder, Objects};
 use crate::disk::{Disk, Host, LABEL, Naming, SHARDS, Space, Unsynced, is_full};
 use crate::space::Amount;
 
@@ -95,6 +97,22 @@ impl Machine {
         Machine(Arc::new(Mutex::new(hardware)))
     }
 
+    fn disk_at(&self, path: &Path) -> SimulatedDisk {
+        let mut hardware = self.0.lock();
+        let size = hardware.new_size;
+        hardware.bays.entry(path.to_owned()).or_insert_with(|| Bay {
+            size,
+            ..Bay::default()
+        });
+        let device = hardware.bays.keys().position(|other| other == path);
+        SimulatedDisk {
+            machine: self.clone(),
+            path: path.to_owned(),
+            device: device.unwrap() as u64,
+            durable: Durable::default(),
+        }
+    }
+
     pub fn cut_power(&self) {
         let Hardware { bays, random, .. } = &mut *self.0.lock();
         bays.values_mut()
@@ -116,23 +134,17 @@ impl Host for Machine {
     }
 
     fn disk(&self, path: &Path) -> Arc<dyn Disk> {
-        let mut hardware = self.0.lock();
-        let size = hardware.new_size;
-        hardware.bays.entry(path.to_owned()).or_insert_with(|| Bay {
-            size,
-            ..Bay::default()
-        });
-        let device = hardware
-            .bays
-            .keys()
-            .position(|other| other == path)
-            .unwrap() as u64;
-        Arc::new(SimulatedDisk {
-            machine: self.clone(),
-            path: path.to_owned(),
-            device,
-            durable: Durable::default(),
-        })
+        Arc::new(self.disk_at(path))
+    }
+
+    fn objects(&self, address: &Address, _: Duration) -> Arc<dyn Objects> {
+        let path = store::address(address.prefix.trim_end_matches('/'));
+        Arc::new(Store(self.disk_at(&path)))
+    }
+
+    /// Nobody, and so one that has ended.
+    fn holder(&self) -> Holder {
+        Holder::default()
     }
 
     fn has_threads(&self) -> bool {
@@ -140,8 +152,8 @@ impl Host for Machine {
     }
 }
 
-struct SimulatedDisk {
-    machine: Machine,
+pub struct SimulatedDisk {
+    pub machine: Machine,
     path: PathBuf,
     device: u64,
     durable: Durable,
@@ -149,7 +161,7 @@ struct SimulatedDisk {
 
 impl SimulatedDisk {
     /// Makes one call, which is told of the fault that strikes it unless that is a plain error.
-    fn call<T>(
+    pub fn call<T>(
         &self,
         changes: bool,
         call: impl FnOnce(&mut Medium, Option<Fault>, &mut Rng) -> io::Result<T>,
@@ -180,6 +192,15 @@ impl SimulatedDisk {
             return Err(ErrorKind::NotFound.into());
         }
         call(&mut bay.medium, fault, random)
+    }
+
+    pub fn let_others_in(&self, name: &str) {
+        if name.starts_with(SHARDS)
+            && let Some(interlope) = INTERLOPER.take()
+        {
+            interlope();
+            INTERLOPER.set(Some(interlope));
+        }
     }
 
     fn bay<T>(&self, change: impl FnOnce(&mut Bay) -> T) -> T {
@@ -339,12 +360,7 @@ impl Disk for SimulatedDisk {
     }
 
     fn read(&self, name: &str, offset: u64, into: &mut [u8]) -> io::Result<usize> {
-        if name.starts_with(SHARDS)
-            && let Some(interlope) = INTERLOPER.take()
-        {
-            interlope();
-            INTERLOPER.set(Some(interlope));
-        }
+        self.let_others_in(name);
         self.call(false, |medium, _, _| {
             let rest = medium
                 .bytes(medium.file(name)?)

@@ -70,6 +70,32 @@ impl Medium {
             .collect()
     }
 
+    /// Each file with its length, in the order of their names.
+    pub fn objects(&self) -> impl Iterator<Item = (&String, u64)> {
+        let names = self.shown.keys();
+        names.filter_map(|name| Some((name, self.bytes(self.file(name).ok()?).len() as u64)))
+    }
+
+    /// Puts or deletes a file as a store does: whole, and durably.
+    pub fn set_object(&mut self, name: &str, bytes: Option<&[u8]>) {
+        let folders = name.match_indices('/').map(|(end, _)| &name[..end]);
+        let mut edit: Edit = folders
+            .map(|it| (it.to_owned(), Some(Node::Folder)))
+            .collect();
+        let file = bytes.map(|bytes| {
+            let shown = Arc::new(bytes.to_vec());
+            self.files.push(File {
+                durable: shown.clone(),
+                shown,
+                dirty: 0..0,
+            });
+            Node::File(self.files.len() - 1)
+        });
+        edit.push((name.to_owned(), file));
+        apply(&mut self.shown, &edit);
+        apply(&mut self.durable, &edit);
+    }
+
     fn named_files(&self) -> impl Iterator<Item = usize> {
         self.shown.keys().filter_map(|name| self.file(name).ok())
     }

@@ -13,6 +13,8 @@ mod operator;
 mod races;
 mod secrets;
 mod sharing;
+mod store;
+mod takeover;
 mod user;
 mod world;
 
@@ -24,7 +26,7 @@ use std::time::Duration;
 use crate::daemon::protocol::Work;
 use crate::jobs::Kind;
 use machine::Fault;
-use world::{Room, World};
+use world::{Room, Stores, World};
 
 const STEPS: usize = 120;
 
@@ -33,10 +35,11 @@ const STEPS: usize = 120;
 const INSPECTED_LIVES: u64 = 5;
 
 fn live(seed: u64) -> World {
-    let mut world = World::new(
-        seed,
-        [Room::Ample, Room::Scarce, Room::Ample, Room::Shared][seed as usize % 4],
-    );
+    let room = [Room::Ample, Room::Scarce, Room::Ample, Room::Shared][seed as usize % 4];
+    live_in(World::new(seed, room), seed)
+}
+
+fn live_in(mut world: World, seed: u64) -> World {
     for _ in 0..STEPS {
         world.step();
         if seed.is_multiple_of(INSPECTED_LIVES) {
@@ -90,6 +93,14 @@ fn settled(seed: u64) -> World {
 #[test]
 fn power_may_fail_at_any_write_and_disks_in_any_way() {
     for_seeds("power_may_fail_at_any", 0..300, |seed| live(seed).empty());
+}
+
+#[test]
+fn stores_cannot_append_and_lose_replies_and_fail_as_disks_do() {
+    for_seeds("stores_cannot_append", 0..60, |seed| {
+        let stores = [Stores::All, Stores::EveryOther, Stores::All, Stores::New][seed as usize % 4];
+        live_in(World::with_stores(seed, Room::Ample, stores), seed).empty();
+    });
 }
 
 #[test]

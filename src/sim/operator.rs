@@ -65,9 +65,8 @@ impl World {
     }
 
     pub fn fresh_path(&self) -> PathBuf {
-        self.folder
-            .path()
-            .join(format!("d{:02}", self.machine.0.lock().bays.len()))
+        let number = self.machine.0.lock().bays.len();
+        self.stores.path(self.folder.path(), number, true)
     }
 
     fn roles(&self) -> BTreeMap<DiskId, Role> {
@@ -184,7 +183,7 @@ impl World {
             1 if is_there => run(replace(vec![(by_id(disk), disk.path.clone())])),
             2 => run(replace(vec![
                 (by_id(disk), fresh.clone()),
-                (by_id(disk), fresh.with_extension("too")),
+                (by_id(disk), self.folder.path().join("too")),
             ])),
             3 => run(replace(vec![(nowhere, fresh)])),
             4 => convert("rs:n=40,k=38"),

@@ -5,7 +5,7 @@
 
 use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
@@ -17,6 +17,7 @@ use super::machine::{AMPLE, Bay, Fault, INTERLOPER, METADATA_ROOM, Machine};
 use super::medium::Medium;
 use super::model::{Model, Tree};
 use super::operator::{by_id, replace};
+use super::store;
 use super::user::{NAMES, User, read_tree};
 use crate::code::Codec;
 use crate::crypt::{Keyring, MasterKey, Passphrase};
@@ -81,6 +82,28 @@ pub enum Room {
     Shared,
 }
 
+/// Which disks are in stores.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Stores {
+    None,
+    EveryOther,
+    All,
+    /// Only those that join later.
+    New,
+}
+
+impl Stores {
+    pub fn path(self, folder: &Path, number: usize, is_new: bool) -> PathBuf {
+        let name = format!("d{number:02}");
+        match self {
+            Stores::All => store::address(&name),
+            Stores::EveryOther if number % 2 == 1 => store::address(&name),
+            Stores::New if is_new => store::address(&name),
+            _ => folder.join(name),
+        }
+    }
+}
+
 pub struct World {
     pub machine: Machine,
     pub random: Rng,
@@ -91,6 +114,7 @@ pub struct World {
     /// Disks that may hold damage which the pool has had no occasion to see.
     pub unseen_damage: BTreeSet<PathBuf>,
     pub room: Room,
+    pub stores: Stores,
     schedule: Schedule,
     pub codes: &'static [&'static str],
     /// What each disk held at some earlier time.
@@ -103,6 +127,10 @@ pub struct World {
 
 impl World {
     pub fn new(seed: u64, room: Room) -> World {
+        World::with_stores(seed, room, Stores::None)
+    }
+
+    pub fn with_stores(seed: u64, room: Room, stores: Stores) -> World {
         fastrand::seed(seed);
         let mut random = Rng::with_seed(!seed);
         let (disks, tolerance, codes) = POOLS[random.usize(..POOLS.len())];
@@ -124,7 +152,7 @@ impl World {
             .unwrap();
         let disks: Vec<_> = (0..disks)
             .map(|at| NewDisk {
-                path: folder.path().join(format!("d{at:02}")),
+                path: stores.path(folder.path(), at, false),
                 domain: None,
             })
             .collect();
@@ -153,6 +181,7 @@ impl World {
             victims,
             unseen_damage,
             room,
+            stores,
             schedule,
             codes,
             old_copies,
@@ -201,6 +230,8 @@ impl World {
         let mut file = PoolFile::load(&self.folder.path().join("pool.toml")).unwrap();
         (file.settings.disk_wait, file.settings.rebuild_after) =
             (Duration::ZERO, Duration::from_secs(20));
+        // Its hits would hide faults, and depend on the real machine's free space.
+        file.settings.cache_size = 0;
         file.key.given = file.is_encrypted.then(|| passphrase(self.passphrase));
         file
     }
@@ -431,7 +462,7 @@ impl World {
         // A disk that has lost its journal is faulted by the next commit, and needs time to rejoin.
         service
             .jobs
-            .note_scrub()
+            .note_scrub(false)
             .and_then(|()| service.owners.commits.commit())
             .unwrap();
         (0..3).for_each(|_| self.tick(Duration::from_secs(3600)));

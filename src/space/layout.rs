@@ -311,6 +311,7 @@ mod tests {
         });
         let space: FreeBytes = disks.collect();
         let member = |id: &DiskId| Member {
+            store: None,
             id: *id,
             role: Role::Active,
             domain: Some((id.0 / 10).to_string()),

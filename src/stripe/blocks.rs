@@ -4,10 +4,12 @@
 use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use bytes::Bytes;
 use twox_hash::XxHash3_64;
 
+use super::cache::Cache;
 use super::encoding::Encoding;
 use super::garbage::shard_name;
 use crate::code::Cell;
@@ -24,6 +26,9 @@ const MAX_FAILURES_IN_A_ROW: usize = 16;
 
 /// A shard is verified in pieces of this size, so that a scrub holds little of it at once.
 const VERIFY_PIECE_BYTES: usize = 1 << 20;
+/// A store is asked for more spans of a shard than this only if they lie further apart than that.
+const FEW_REQUESTS: usize = 8;
+const MAX_BRIDGED_BYTES: usize = 64 << 10;
 
 pub(super) type Checksum = [u8; CHECKSUM_BYTES];
 
@@ -38,6 +43,16 @@ pub(super) fn salt(encoding: &Encoding, shard: usize) -> u64 {
 
 pub(super) fn checksum(salt: u64, block: usize, bytes: &[u8]) -> Checksum {
     XxHash3_64::oneshot_with_seed(salt.wrapping_add(block as u64), bytes).to_le_bytes()
+}
+
+/// For blocks as they are stored, from block `first` on.
+fn are_sound(salt: u64, first: usize, stored: &[u8]) -> bool {
+    (first..)
+        .zip(stored.chunks(STORED_BYTES))
+        .all(|(block, stored)| {
+            let parts = stored.split_last_chunk::<CHECKSUM_BYTES>();
+            parts.is_some_and(|(bytes, sum)| checksum(salt, block, bytes) == *sum)
+        })
 }
 
 pub(super) fn shard_hash(checksums: &[Checksum]) -> u64 {
@@ -68,6 +83,24 @@ pub(super) fn spans_of(
     spans
 }
 
+/// Joins the nearest neighbours, where a request costs more than the bytes between them.
+fn bridged(spans: &[Range<usize>]) -> Vec<Range<usize>> {
+    let mut gaps: Vec<usize> = spans.windows(2).map(|it| it[1].start - it[0].end).collect();
+    gaps.sort_unstable_by(|a, b| b.cmp(a));
+    let widest = gaps
+        .get(FEW_REQUESTS - 1)
+        .map_or(0, |gap| MAX_BRIDGED_BYTES.min(*gap));
+    let mut joined = spans.to_vec();
+    joined.dedup_by(|next, kept| {
+        let is_near = next.start - kept.end <= widest;
+        if is_near {
+            kept.end = next.end;
+        }
+        is_near
+    });
+    joined
+}
+
 /// What came of reading some spans of a shard. Bytes in bad blocks mean nothing.
 #[derive(Default)]
 pub(super) struct Loaded {
@@ -80,6 +113,13 @@ pub(super) struct Loaded {
 }
 
 impl Loaded {
+    fn extend(&mut self, more: Loaded) {
+        self.spans.extend(more.spans);
+        self.bad_blocks.extend(more.bad_blocks);
+        self.bytes_read += more.bytes_read;
+        self.checksums.extend(more.checksums);
+    }
+
     /// Some bytes that lie inside one of the spans.
     pub(super) fn slice(&self, span: &Range<usize>) -> &[u8] {
         let (start, bytes) = &self.spans[self.spans.partition_point(|it| it.0 <= span.start) - 1];
@@ -117,6 +157,9 @@ pub(super) struct ShardReader<'a> {
     lane: Lane,
     encoding: &'a Encoding,
     shard: usize,
+    cache: Option<&'a Cache>,
+    /// Its store does not answer, which says nothing of the shard.
+    is_cut_off: AtomicBool,
 }
 
 impl ShardReader<'_> {
@@ -126,18 +169,34 @@ impl ShardReader<'_> {
         lane: Lane,
         encoding: &Arc<Encoding>,
         shard: usize,
+        cache: Option<Arc<Cache>>,
         read: impl FnOnce(&ShardReader) -> T + Send + 'static,
     ) -> Pending<T> {
         let encoding = encoding.clone();
         drive.submit(lane, move |disk, drive| {
-            Ok(read(&ShardReader {
+            let reader = ShardReader {
                 disk,
                 drive,
                 lane,
                 encoding: &encoding,
                 shard,
-            }))
+                cache: cache.as_deref(),
+                is_cut_off: AtomicBool::new(false),
+            };
+            let outcome = read(&reader);
+            match reader.is_cut_off.into_inner() {
+                true => Err(ErrorKind::NotConnected.into()),
+                false => Ok(outcome),
+            }
         })
+    }
+
+    /// A store that fails a call is asked for its label, to see whether the shard is to blame.
+    fn note<T>(&self, outcome: io::Result<T>) -> io::Result<T> {
+        if outcome.is_err() && self.drive.bucket().is_some() && self.disk.label().is_err() {
+            self.is_cut_off.store(true, Ordering::Relaxed);
+        }
+        outcome
     }
 
     fn name(&self) -> String {
@@ -145,8 +204,7 @@ impl ShardReader<'_> {
     }
 
     pub(super) fn has_size(&self) -> bool {
-        self.disk
-            .size(&self.name())
+        self.note(self.disk.size(&self.name()))
             .is_ok_and(|size| size == self.encoding.file_bytes())
     }
 
@@ -160,7 +218,7 @@ impl ShardReader<'_> {
     /// Reads every byte. The header is compared with what it should be, and so never parsed.
     pub(super) fn verify(&self, pool: PoolId) -> Verdict {
         let mut header = vec![0; self.encoding.header_bytes()];
-        let header_read = self.disk.read(&self.name(), 0, &mut header);
+        let header_read = self.note(self.disk.read(&self.name(), 0, &mut header));
         let has_header = header == self.encoding.header(pool, self.shard);
         if header_read.is_ok() && !has_header {
             self.drive.count(|errors| errors.checksum_errors += 1);
@@ -191,6 +249,18 @@ impl ShardReader<'_> {
 
     /// Reads and verifies sorted spans. Every failure comes back as bad blocks.
     pub(super) fn load(&self, spans: &[Range<usize>]) -> Loaded {
+        let Some(bucket) = self.drive.bucket() else {
+            return self.load_in_turn(spans);
+        };
+        let load = |span: &Range<usize>| self.load_in_turn(std::slice::from_ref(span));
+        let mut loaded = Loaded::default();
+        for part in bucket.each(&bridged(spans), load) {
+            loaded.extend(part);
+        }
+        loaded
+    }
+
+    fn load_in_turn(&self, spans: &[Range<usize>]) -> Loaded {
         let name = self.name();
         let mut loaded = Loaded::default();
         for span in spans {
@@ -215,17 +285,28 @@ impl ShardReader<'_> {
             ((last - first) * STORED_BYTES).min(self.encoding.file_bytes() as usize - start);
         let skew = start % PAGE_BYTES;
         let mut pages = Aligned::stale((skew + length).next_multiple_of(PAGE_BYTES));
-        let was_readable = self.fill(
-            name,
-            start..start + length,
-            &mut pages,
-            &mut loaded.bytes_read,
-        )?;
+        let (salt, stored) = (salt(self.encoding, self.shard), skew..skew + length);
+        let is_cached = self.cache.is_some_and(|cache| {
+            cache.read(salt, start, &mut pages[stored.clone()])
+                && are_sound(salt, first, &pages[stored.clone()])
+        });
+        let was_readable = is_cached
+            || self.fill(
+                name,
+                start..start + length,
+                &mut pages,
+                &mut loaded.bytes_read,
+            )?;
+        if let Some(cache) = self.cache
+            && !is_cached
+            && are_sound(salt, first, &pages[stored.clone()])
+        {
+            cache.keep(salt, start, &pages[stored]);
+        }
         let bytes = &mut pages[skew..];
 
         // Checks each block, and closes the gaps that the checksums leave.
-        let (salt, mut kept, bad_before) =
-            (salt(self.encoding, self.shard), 0, loaded.bad_blocks.len());
+        let (mut kept, bad_before) = (0, loaded.bad_blocks.len());
         for block in first..last {
             let at = (block - first) * STORED_BYTES;
             let end = (at + STORED_BYTES).min(length) - CHECKSUM_BYTES;
@@ -257,6 +338,14 @@ impl ShardReader<'_> {
         count: &mut u64,
     ) -> io::Result<bool> {
         let skew = range.start % PAGE_BYTES;
+        if self.drive.bucket().is_some() {
+            // It has neither pages nor sectors.
+            let (offset, into) = (range.start as u64, &mut pages[skew..skew + range.len()]);
+            let filled = self.note(self.disk.read(name, offset, into))?;
+            *count += filled as u64;
+            into[filled..].fill(0);
+            return Ok(filled == range.len());
+        }
         let first_page = (range.start - skew) as u64;
         match self
             .drive

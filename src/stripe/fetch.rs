@@ -3,6 +3,7 @@
 //! Degraded reads, repairs and moves all come through here.
 
 use std::cell::OnceCell;
+use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::{AddAssign, Range};
 use std::sync::Arc;
@@ -19,6 +20,11 @@ use crate::error::{Error, Result};
 
 /// A read that takes longer than this is decoded from the other disks instead, if it can be.
 pub(crate) const SLOW_READ: Duration = Duration::from_secs(2);
+/// Money weighs far more than a network.
+const PRICED: Cost = Cost {
+    read: 100 * Cost::REMOTE.read,
+    sent: 0,
+};
 
 /// Bytes counted where they were read from a disk, or came over a network. In a pool on one machine,
 /// `bytes_sent` has those that would pass from one domain to another.
@@ -58,7 +64,7 @@ pub(super) struct Fetch<'a> {
     pub domains: Option<Vec<usize>>,
     costs: OnceCell<Option<Vec<Cost>>>,
     pub damage: Damage,
-    /// Shards on slow or faulted disks, which are read only if nothing else will do.
+    /// Shards on slow, faulted or priced disks, which are read only if nothing else will do.
     avoided: BTreeSet<usize>,
     is_patient: bool,
     pub traffic: Traffic,
@@ -115,6 +121,19 @@ impl<'a> Fetch<'a> {
 
     /// `None` if no one plan serves these columns.
     pub(super) fn begin(&self, wanted: &[Cell], columns: &Range<usize>) -> Option<Attempt> {
+        let (plan, reads) = self.plan(wanted, columns)?;
+        Some(Attempt {
+            plan,
+            loads: self.start_loads(reads, columns),
+        })
+    }
+
+    /// The plan for the cells that cannot be read, and all the cells to read.
+    pub(super) fn plan(
+        &self,
+        wanted: &[Cell],
+        columns: &Range<usize>,
+    ) -> Option<(Option<Arc<Plan>>, Vec<Cell>)> {
         let is_lost = |cell: &Cell| {
             self.avoided.contains(&cell.shard) || self.damage.hits(self.stripe, *cell, columns)
         };
@@ -129,10 +148,7 @@ impl<'a> Fetch<'a> {
             };
             reads.extend(plan.insert(self.stripe.codec.plan(&request).ok()?).reads());
         }
-        Some(Attempt {
-            plan,
-            loads: self.start_loads(reads, columns),
-        })
+        Some((plan, reads))
     }
 
     /// Begins to get all the stripe's data, reading no byte twice, and no more than a decode does.
@@ -152,7 +168,9 @@ impl<'a> Fetch<'a> {
         // Racks read least of all by repairing themselves.
         if codec.racks().is_empty() {
             let surplus = codec.tolerance().saturating_sub(lost.len());
-            self.avoided.extend(spare.difference(&lost).take(surplus));
+            let mut spare: Vec<usize> = spare.difference(&lost).copied().collect();
+            spare.sort_by_key(|shard| self.costs().map(|costs| Reverse(costs[*shard].read)));
+            self.avoided.extend(spare.into_iter().take(surplus));
         }
         self.begin(codec.data_cells(), &columns)
     }
@@ -318,19 +336,26 @@ impl Stripes {
     fn costs(&self, stripe: &Pinned) -> Option<Vec<Cost>> {
         let mut remote = self.pool.present();
         remote.retain(|disk, drive| drive.space().0.is_networked || self.helpers.reach(*disk));
-        let cost = |shard: &Shard| match shard.disk.is_some_and(|it| remote.contains_key(&it)) {
-            true => Cost::REMOTE,
-            false => Cost::LOCAL,
+        let cost = |shard: &Shard| match shard.disk.and_then(|it| remote.get(&it)) {
+            Some(drive) if drive.is_priced() => PRICED,
+            Some(_) => Cost::REMOTE,
+            None => Cost::LOCAL,
         };
         (!remote.is_empty()).then(|| stripe.shards.iter().map(cost).collect())
     }
 
-    /// Whether a shard's disk is there, sound and answering promptly.
+    /// Whether a shard is best read as it is: its disk is there, sound and answering promptly, and
+    /// is free, unless the free ones are too few.
     pub(super) fn is_ready(&self, stripe: &Pinned, shard: usize) -> bool {
-        let drive = stripe.shards[shard]
-            .disk
-            .and_then(|disk| self.pool.drive(disk));
-        drive.is_some_and(|drive| !drive.is_faulted() && is_prompt(&drive))
+        let working = |shard: &Shard| {
+            let drive = self.pool.drive(shard.disk?)?;
+            (!drive.is_faulted() && is_prompt(&drive)).then_some(drive)
+        };
+        let is_dear = |shard: &&Shard| working(shard).is_none_or(|drive| drive.is_priced());
+        working(&stripe.shards[shard]).is_some_and(|drive| {
+            !drive.is_priced()
+                || stripe.shards.iter().filter(is_dear).count() > stripe.codec.tolerance()
+        })
     }
 
     /// `None` if the shard's disk is not there.
@@ -342,11 +367,14 @@ impl Stripes {
         lane: Lane,
     ) -> Option<Pending<Loaded>> {
         let drive = self.pool.drive(stripe.shards[shard].disk?)?;
+        // A job must see what the store has, and would only crowd out what users read.
+        let is_cached = drive.bucket().is_some() && lane != Lane::Background;
         Some(ShardReader::start(
             &drive,
             lane,
             &stripe.encoding,
             shard,
+            self.cache.clone().filter(|_| is_cached),
             move |reader| reader.load(&spans),
         ))
     }

@@ -246,9 +246,7 @@ impl Garbage {
                 .collect();
             (!names.is_empty()).then(|| {
                 drive.submit(Lane::Write, move |disk, drive| {
-                    names
-                        .iter()
-                        .try_for_each(|name| disk.delete(name).map(|()| drive.note_progress()))?;
+                    disk.delete_all(&names, &|| drive.note_progress())?;
                     drive.measure(disk)
                 })
             })

@@ -4,6 +4,7 @@
 //! [`Pinned`] for as long as they need the shards to stay.
 
 mod blocks;
+mod cache;
 mod damage;
 mod encode;
 mod encoding;
@@ -20,6 +21,7 @@ mod staged;
 mod suspects;
 mod write;
 
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 
@@ -44,6 +46,7 @@ pub(crate) struct Stripes {
     helpers: Arc<Helpers>,
     ledger: Arc<Ledger>,
     suspects: Arc<Suspects>,
+    cache: Option<Arc<cache::Cache>>,
     parity: parity::Turns,
     next_stripe: AtomicU32,
     next_encoding: AtomicU64,
@@ -56,6 +59,7 @@ impl Stripes {
         helpers: Arc<Helpers>,
         ledger: Arc<Ledger>,
         suspects: Arc<Suspects>,
+        state_folder: &Path,
     ) -> Stripes {
         // Frames are bound to their stripe's id, which an altered label must not bring round again.
         let is_encrypted = pool.state().keyring.is_some();
@@ -65,6 +69,7 @@ impl Stripes {
             0
         };
         Stripes {
+            cache: cache::Cache::open(state_folder.join("cache"), pool.settings.cache_size),
             pool,
             garbage,
             helpers,

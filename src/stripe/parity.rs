@@ -1,6 +1,6 @@
 //! Has the disks take turns at holding parity, so that a stream of a few stripes keeps all as busy.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use parking_lot::Mutex;
 
@@ -15,7 +15,13 @@ pub(super) struct Turns {
 
 impl Turns {
     /// Swaps the disks of a new stripe, all of which have one, among its shards. Racks must stay together.
-    pub(super) fn deal(&self, codec: &Codec, disks: &mut [Option<DiskId>]) {
+    /// Those that are `priced` get parity first, since that is seldom read.
+    pub(super) fn deal(
+        &self,
+        codec: &Codec,
+        priced: &BTreeSet<DiskId>,
+        disks: &mut [Option<DiskId>],
+    ) {
         if !codec.racks().is_empty() || disks.contains(&None) {
             return;
         }
@@ -26,7 +32,7 @@ impl Turns {
             .for_each(|cell| holds_data[cell.shard] = true);
         let number = last.values().max().map_or(1, |it| it + 1);
         let mut dealt: Vec<DiskId> = disks.iter().flatten().copied().collect();
-        dealt.sort_by_key(|disk| last.get(disk).copied());
+        dealt.sort_by_key(|disk| (!priced.contains(disk), last.get(disk).copied()));
         let (for_parity, for_data) =
             dealt.split_at_mut(holds_data.iter().filter(|it| !**it).count());
         last.extend(for_parity.iter().map(|disk| (*disk, number)));

@@ -10,7 +10,7 @@ use super::{Damage, Pinned, Staged, Stripes, Traffic};
 use crate::code::{Cell, Minimize};
 use crate::disk::{Aligned, Lane, Naming, Pending, Unsynced, afford};
 use crate::error::{Error, Result};
-use crate::pool::DiskId;
+use crate::pool::{DiskId, Role};
 use crate::space::Claim;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -46,7 +46,13 @@ impl Findings {
 }
 
 impl Stripes {
-    pub(crate) fn examine(&self, stripe: &Pinned, depth: Depth, traffic: &mut Traffic) -> Findings {
+    pub(crate) fn examine(
+        &self,
+        stripe: &Pinned,
+        depth: Depth,
+        spares_priced: bool,
+        traffic: &mut Traffic,
+    ) -> Findings {
         let is_present = |disk: DiskId| self.pool.drive(disk).is_some();
         let mut findings = Findings::of(Damage::of_absent(stripe, is_present));
         findings.is_partial = !stripe.disks().all(is_present);
@@ -57,7 +63,12 @@ impl Stripes {
         let start = |shard: usize| {
             let is_suspect = !stripe.shards[shard].bad_blocks.is_empty()
                 || suspects.iter().any(|it| it.0 == shard);
-            let depth = if is_suspect { Depth::Contents } else { depth };
+            let is_spared = spares_priced && !self.pool.price(stripe.shards[shard].disk?).is_free();
+            let depth = match (is_suspect, is_spared) {
+                (true, _) => Depth::Contents,
+                (false, true) => Depth::Size,
+                (false, false) => depth,
+            };
             Some((shard, depth, self.start_check(stripe, shard, depth)?))
         };
         let shards = (0..stripe.shards.len()).filter(|shard| !findings.verified.contains(shard));
@@ -89,6 +100,7 @@ impl Stripes {
             Lane::Background,
             &stripe.encoding,
             shard,
+            None,
             move |reader| {
                 let verdict = if depth == Depth::Size && reader.has_size() {
                     Verdict::default()
@@ -101,6 +113,41 @@ impl Stripes {
                 verdict
             },
         ))
+    }
+
+    /// The bytes that restoring its absent and bad shards would read from each disk. It reads none.
+    pub(crate) fn reads_to_repair(&self, stripe: &Pinned) -> Vec<(DiskId, u64)> {
+        let mut fetch = Fetch::new(self, stripe, Lane::Background);
+        let damage = Damage::known(stripe, |disk| self.pool.is_online(disk));
+        fetch.damage = self.suspects.added_to(damage, stripe);
+        let look = |shard: usize| {
+            let drive = self.pool.drive(stripe.shards[shard].disk?)?;
+            let (lane, encoding) = (Lane::Background, &stripe.encoding);
+            let look = ShardReader::start(&drive, lane, encoding, shard, None, |it| it.has_size());
+            Some((shard, look))
+        };
+        for (shard, look) in (0..stripe.shards.len())
+            .filter_map(look)
+            .collect::<Vec<_>>()
+        {
+            if !look.wait().unwrap_or(false) {
+                fetch.damage.lose(shard);
+            }
+        }
+        let state = self.pool.state();
+        let is_due = |shard: &usize| {
+            let member = stripe.shards[*shard].disk.and_then(|it| state.member(it));
+            !fetch.damage.bad_blocks(*shard).is_empty()
+                || member.is_none_or(|it| it.role != Role::Active)
+        };
+        let due = (0..stripe.shards.len()).filter(is_due);
+        let wanted: Vec<Cell> = due.flat_map(|shard| stripe.cells_of(shard)).collect();
+        let plan = fetch.plan(&wanted, &(0..stripe.cell_bytes as usize));
+        let read = |cell: Cell| Some((stripe.shards[cell.shard].disk?, stripe.cell_bytes.into()));
+        plan.into_iter()
+            .flat_map(|it| it.1)
+            .filter_map(read)
+            .collect()
     }
 
     /// Writes each of the shards to the disk claimed for it, copying what is sound and decoding

@@ -92,6 +92,7 @@ impl Stripes {
         encode: impl Fn(&Encoding) -> Vec<Image>,
     ) -> usize {
         let (state, file_bytes) = (self.pool.state(), encoding.file_bytes());
+        let priced = self.pool.priced();
         let (mut images, mut tried): (Vec<Arc<Image>>, Vec<DiskId>) = Default::default();
         loop {
             let before: Vec<Option<DiskId>> =
@@ -105,7 +106,7 @@ impl Stripes {
                 free.retain(|disk, _| !tried.contains(disk));
                 Layout::new(&state, codec).place(&free, file_bytes, &[], &mut planned);
                 if written == 0 {
-                    self.parity.deal(codec, &mut planned);
+                    self.parity.deal(codec, &priced, &mut planned);
                 }
                 let new = planned
                     .into_iter()
@@ -160,7 +161,7 @@ impl Stripes {
             .discard([encoding.file(shard, claim.disk())], encoding.file_bytes());
         let (image, spins) = (image.clone(), self.pool.medium().spins);
         claim.spend(Lane::Write, move |disk, drive| {
-            let _turn = spins.then(|| drive.turn_to_write());
+            let _turn = (spins && drive.bucket().is_none()).then(|| drive.turn_to_write());
             let staged = image.stage(disk, naming).and_then(|file| then(disk, file));
             staged.inspect_err(|error| note_failure(drive, error))
         })

@@ -11,6 +11,7 @@ use std::path::{Path, PathBuf};
 
 use clap::Parser;
 
+use crate::disk::s3::Address;
 use crate::error::{Context, Result};
 use crate::pool::{PoolFile, locate, pool_files, resolved};
 use crate::text;
@@ -64,6 +65,7 @@ fn drives_of(file: &PoolFile, point: Option<&Path>) -> BTreeSet<PathBuf> {
     let own = file
         .disks
         .iter()
+        .filter(|disk| !Address::is_meant(disk))
         .chain([&file.index, &file.path])
         .map(PathBuf::as_path);
     let mut drives = drives(own.chain(point.and_then(Path::parent)));
@@ -87,6 +89,7 @@ fn order_service(file: &PoolFile, machine: &Machine, units: &Path) -> Result<()>
     // Taking a late drive for an early one would make a cycle, which systemd breaks at random.
     let is_local = settings.point.is_some()
         && !settings.needs_network
+        && !file.has_stores()
         && !drives.iter().any(|it| machine.mounts_late(it));
     let (order, target) = match is_local {
         true => (LOCAL_SERVICE, "local-fs.target"),
@@ -99,7 +102,14 @@ fn order_service(file: &PoolFile, machine: &Machine, units: &Path) -> Result<()>
     )?;
     write(
         &units.join(format!("regenfs-scrub@{instance}.service.d/disks.conf")),
-        &format!("[Unit]\n{after}"),
+        &format!(
+            "[Unit]\n{after}{}",
+            if file.has_stores() {
+                REMOTE_SERVICE
+            } else {
+                ""
+            }
+        ),
     )?;
 
     // This is what `RequiresMountsFor=` looks for. The service has mounted it before it starts.

@@ -9,6 +9,7 @@ use serde::Serialize;
 use super::args::Plan;
 use super::output::{print, say, table};
 use crate::code::{self, Codec};
+use crate::disk::s3::Price;
 use crate::error::{Error, Result};
 use crate::pool::{MAX_DISKS, default_code};
 use crate::text;
@@ -27,6 +28,17 @@ struct Figures {
     repairs: Vec<Repair>,
     #[serde(skip_serializing_if = "Option::is_none")]
     usable_bytes: Option<u64>,
+    #[serde(flatten)]
+    bill: Option<Bill>,
+}
+
+/// For disks that are full, and of 1 TB unless their size is given.
+#[derive(Serialize)]
+struct Bill {
+    /// Of one disk.
+    rebuild_cost: f64,
+    /// Of all.
+    scrub_cost: f64,
 }
 
 #[derive(Serialize)]
@@ -38,8 +50,18 @@ struct Comparison {
     command: String,
 }
 
-fn figures(codec: &Codec, raw_bytes: Option<f64>) -> Figures {
-    let repairs = repairs::all(codec);
+fn figures(codec: &Codec, args: &Plan) -> Figures {
+    let (repairs, disks) = (
+        repairs::all(codec),
+        args.disks.unwrap_or(codec.shards()) as f64,
+    );
+    let bill = |price: Price| {
+        let of_disk = price.of(args.disk_size.unwrap_or(1_000_000_000_000));
+        Bill {
+            rebuild_cost: of_disk * repairs[0].read_per_rebuilt,
+            scrub_cost: of_disk * disks,
+        }
+    };
     Figures {
         code: codec.spec().to_owned(),
         disks: codec.shards(),
@@ -49,18 +71,25 @@ fn figures(codec: &Codec, raw_bytes: Option<f64>) -> Figures {
         read_per_rebuilt: repairs[0].read_per_rebuilt,
         sent_per_rebuilt: repairs[0].sent_per_rebuilt,
         features: codec.features().collect(),
+        bill: args.egress.map(bill),
         repairs,
-        usable_bytes: raw_bytes.map(|raw| (raw / codec.overhead()) as u64),
+        usable_bytes: (args.disk_size).map(|size| (size as f64 * disks / codec.overhead()) as u64),
     }
 }
 
 pub(super) fn run(args: &Plan) -> Result<u8> {
     if let Some(spec) = &args.code {
-        let it = figures(&super::parse_code(spec)?, None);
-        print(&it, args.format.json, || show_code(&it));
+        let it = figures(&super::parse_code(spec)?, args);
+        print(&it, args.format.json, || {
+            show_code(&it);
+            show_bills(std::slice::from_ref(&it), args);
+        });
     } else {
         let comparison = compare(args.disks.unwrap_or(0), args)?;
-        print(&comparison, args.format.json, || show(&comparison));
+        print(&comparison, args.format.json, || {
+            show(&comparison);
+            show_bills(&comparison.choices, args);
+        });
     }
     Ok(0)
 }
@@ -89,8 +118,7 @@ fn compare(disks: usize, args: &Plan) -> Result<Comparison> {
 
     let mut all: Vec<&Codec> = [&usual].into_iter().chain(&others).collect();
     all.sort_by_key(|it| it.spec() != best.spec());
-    let raw_bytes = args.disk_size.map(|size| size as f64 * disks as f64);
-    let choices = all.iter().map(|it| figures(it, raw_bytes)).collect();
+    let choices = all.iter().map(|it| figures(it, args)).collect();
     let dirs: Vec<String> = (1..=disks).map(|disk| format!("/srv/d{disk}")).collect();
     let command = format!(
         "regenfs create tank {} --code {}",
@@ -104,6 +132,28 @@ fn compare(disks: usize, args: &Plan) -> Result<Comparison> {
         reason,
         command,
     })
+}
+
+fn show_bills(choices: &[Figures], args: &Plan) {
+    let row = |it: &Figures| {
+        let Bill {
+            rebuild_cost,
+            scrub_cost,
+        } = it.bill.as_ref()?;
+        Some(vec![
+            it.code.clone(),
+            text::money(*rebuild_cost),
+            text::money(*scrub_cost),
+        ])
+    };
+    if args.egress.is_some() {
+        let size = args.disk_size.map_or("1 TB".to_owned(), text::size);
+        say!("\nWhat the reads cost, with {size} on each disk:");
+        table(
+            &["CODE", ">REBUILD ONE", ">SCRUB ALL"],
+            choices.iter().filter_map(row),
+        );
+    }
 }
 
 fn show_code(it: &Figures) {

@@ -114,10 +114,14 @@ impl Server {
             Checked::Announce => Some((self.announce(), Vec::new())),
             Checked::Verify(encoding, shard) => {
                 let (pool, drive) = self.drive(&encoding, shard)?;
-                let verdict =
-                    ShardReader::start(&drive, Lane::Background, &encoding, shard, move |reader| {
-                        reader.verify(pool)
-                    });
+                let verdict = ShardReader::start(
+                    &drive,
+                    Lane::Background,
+                    &encoding,
+                    shard,
+                    None,
+                    move |reader| reader.verify(pool),
+                );
                 let verdict = verdict.wait().ok().filter(|verdict| verdict.is_sound())?;
                 Some((
                     Answer::Verified {
@@ -136,6 +140,7 @@ impl Server {
                         Lane::Background,
                         &encoding,
                         shard,
+                        None,
                         move |reader| reader.load(&spans),
                     );
                     Some((shard, read))
