@@ -3,6 +3,7 @@
 # Run it once, as root, when a format or a feature is released. Those pools are never made again.
 # BYTES must be enough for a stripe in the code itself, which is 4096 for each data cell.
 # The NAMEs `reflinks`, `snapshots`, `compression` and `encryption` give pools that use those, the last with all four.
+# The NAME `s3` needs rclone, keys in AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, and at ENDPOINT an empty bucket `stored`.
 #
 # Each archive holds the disks d0, d1... of a pool whose daemon was killed, and beside them the
 # plain directory `expected` with the same files. Every kind of record is there.
@@ -83,10 +84,12 @@ fill_journal() {
 }
 
 create() {
-  local more=()
+  local more=() places=("${names[@]}")
+  [[ $feature != s3 ]] || mapfile -t places < <(printf "s3://stored/%s?size=1G&endpoint=$ENDPOINT&egress=0.09\n" "${names[@]}")
   [[ $feature != compression ]] || more=(--compress zstd)
   [[ $feature != encryption ]] || { echo 'open sesame' >key && more=(--encrypt --key-file key); }
-  "$regenfs" create ./pool.toml --code "$code" --index index "${names[@]}" "${more[@]}"
+  "$regenfs" create ./pool.toml --code "$code" --index index "${places[@]}" "${more[@]}"
+  [[ $feature != s3 ]] || "$regenfs" scrub ./pool.toml
   [[ ! -e key ]] || echo 'key_file = "key"' >>pool.toml
 }
 
@@ -108,6 +111,7 @@ for code in "${codes[@]}"; do
   kill -KILL "$("$regenfs" status ./pool.toml --json | grep -oP '"pid": \K\d+')"
   exec 3<&-
   umount --lazy --internal-only mnt
+  [[ $feature != s3 ]] || rclone copy --s3-provider Other --s3-env-auth --s3-endpoint "$ENDPOINT" :s3:stored .
   tar --create --gzip --sort=name --numeric-owner --exclude=lock --exclude=ballast \
     --file "$destination/${code%%:*}.tar.gz" expected snapshot[s] ke[y] "${names[@]}"
   cd / && rm -r "$work"
