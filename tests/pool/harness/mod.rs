@@ -4,6 +4,7 @@ pub mod files;
 pub mod lab;
 pub mod users;
 
+use std::ffi::OsStr;
 use std::fs;
 use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
@@ -25,6 +26,8 @@ pub struct Pool {
     pub pid: Option<i32>,
     /// Commands run inside this cgroup.
     pub cgroup: Option<PathBuf>,
+    /// Words that go before the binary, such as `env` and its settings.
+    pub wrapper: Vec<String>,
     pub binary: PathBuf,
     pub folder: tempfile::TempDir,
 }
@@ -88,6 +91,7 @@ impl Pool {
             mnt,
             pid: None,
             cgroup: None,
+            wrapper: Vec::new(),
             binary: BINARY.into(),
             folder,
         }
@@ -143,15 +147,18 @@ impl Pool {
 
     /// The words of a command line, in which `POOL` stands for the pool file.
     pub fn command(&self, line: &str) -> Command {
-        let mut command = Command::new(&self.binary);
+        let mut words: Vec<&OsStr> = Vec::new();
         if let Some(cgroup) = &self.cgroup {
-            command = Command::new("sh");
-            command
-                .args(["-c", "echo $$ > \"$0\"/cgroup.procs && exec \"$@\""])
-                .arg(cgroup)
-                .arg(&self.binary);
+            words.extend(
+                ["sh", "-c", "echo $$ > \"$0\"/cgroup.procs && exec \"$@\""].map(OsStr::new),
+            );
+            words.push(cgroup.as_os_str());
         }
+        words.extend(self.wrapper.iter().map(OsStr::new));
+        words.push(self.binary.as_os_str());
+        let mut command = Command::new(words[0]);
         command
+            .args(&words[1..])
             .args(line.replace("POOL", "tank.toml").split_whitespace())
             .current_dir(self.folder.path());
         command
