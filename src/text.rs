@@ -86,9 +86,12 @@ pub(crate) fn parse_size(text: &str) -> Result<u64, String> {
         .map_err(|_| format!("{text:?} is not a size such as 100M or 4TB"))
 }
 
-/// In the currency of the prices, and never rounded down to nothing.
+/// In the currency of the prices.
 pub(crate) fn money(amount: f64) -> String {
-    format!("{:.2}", if amount > 0.0 { amount.max(0.01) } else { 0.0 })
+    match amount > 0.0 && amount < 0.005 {
+        true => "<0.01".to_owned(),
+        false => format!("{amount:.2}"),
+    }
 }
 
 /// The word that JSON has for one of a few choices.

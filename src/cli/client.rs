@@ -9,9 +9,10 @@ use indicatif::{ProgressBar, ProgressStyle};
 use signal_hook::consts::{SIGINT, SIGTERM};
 
 use crate::daemon::control::{self, Server};
-use crate::daemon::protocol::{Reply, Request, Work};
+use crate::daemon::protocol::{Reply, Request};
 use crate::daemon::{Mode, Service};
 use crate::disk::RealHost;
+use crate::disk::s3::Address;
 use crate::error::{Context, Result};
 use crate::health::is_about_drives;
 use crate::jobs::JobStatus;
@@ -21,17 +22,14 @@ use crate::pool::PoolFile;
 const STATUS_TIMEOUT: Duration = Duration::from_secs(15);
 
 pub(super) fn request(file: &PoolFile, request: &Request) -> Result<Reply> {
+    let joining = request.joining_disks();
+    if !file.has_stores() && joining.iter().any(|disk| Address::is_meant(disk)) {
+        log::warn!("once a store has joined, releases without the feature \"s3\" refuse the pool");
+    }
     let mut bar = Bar(None);
     match control::ask(file, request, &mut |status| bar.show(&status))? {
         Some(reply) => {
-            if matches!(
-                request,
-                Request::AddDisk { .. }
-                    | Request::Run {
-                        work: Work::Replace { .. },
-                        ..
-                    }
-            ) {
+            if !joining.is_empty() {
                 repeat_warnings(file);
             }
             Ok(reply)

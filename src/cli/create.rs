@@ -67,6 +67,11 @@ pub(super) fn create(
             codec.spec()
         )));
     }
+    if args.compatible && disks.iter().any(|disk| Address::is_meant(&disk.path)) {
+        return Err(Error::Usage(
+            "a disk in a store needs the feature \"s3\"; leave out --compatible".to_owned(),
+        ));
+    }
     let features: &[&str] = if args.compatible {
         &[]
     } else {

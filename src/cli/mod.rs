@@ -236,9 +236,10 @@ fn dispatch(Cli { command, key_file }: Cli, matches: &clap::ArgMatches) -> Resul
                     "the last OLD disk has no NEW one; give them in pairs".to_owned(),
                 ));
             };
+            let file = self::load(&pool)?;
             let pairs = pairs
                 .iter()
-                .map(|[old, new]| Ok((disk_name(old)?, disk_path(new)?)))
+                .map(|[old, new]| Ok((disk_name(old)?, file.spelled_out(disk_path(new)?))))
                 .collect::<Result<_>>()?;
             let work = Work::Replace {
                 pairs,

@@ -115,7 +115,7 @@ pub(super) fn estimate(it: &Estimate) {
     match it.priced_bytes {
         0 => say!("A {job} would read {read}, all of it free."),
         bytes => say!(
-            "A {job} would read {read}, of which {} have a price: about {} in all.",
+            "A {job} would read {read}, of which {} have a price: {} in all.",
             size(bytes),
             money(it.cost)
         ),

@@ -228,6 +228,9 @@ fn advice(status: &Status, pool: &str) -> Option<String> {
             format!(
                 "take the disk back, or put a new one in its place:\n  regenfs disk online {pool} {id}\n  regenfs disk replace {pool} {id} NEW_DIR"
             )
+        } else if !has_majority && absent.iter().all(|disk| disk.store.is_some()) && status.mounted
+        {
+            "see to the stores or their keys, as the problems above say; the pool then goes on by itself".to_owned()
         } else if found.metadata_loss.is_some() && absent.is_empty() {
             format!(
                 "copy out what you need, then go on with what is left:\n  regenfs mount {pool} MOUNTPOINT -o accept_loss"

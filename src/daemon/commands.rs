@@ -124,14 +124,23 @@ impl Service {
             fail!("the pool is not mounted")
         };
         // Older kernels drop the pages that are still queued. The stop tells of any that were lost.
-        if let Err(error) = self.sync()
-            && self.owners.pool.check_writable().is_ok()
-            && (self.owners.content.waiting().is_some() || mount.has_waiting_pages())
-        {
-            fail!(
-                "the pool stays mounted, since data that was written waits for room: {error}. \
-                 `regenfs status` names the file, and `umount` gives its data up"
-            );
+        if let Err(error) = self.sync() {
+            let pool = &self.owners.pool;
+            let is_waiting = self.owners.content.waiting().is_some() || mount.has_waiting_pages();
+            if pool.check_writable().is_ok() && is_waiting {
+                fail!(
+                    "the pool stays mounted, since data that was written waits for room: {error}. \
+                     `regenfs status` names the file, and `umount` gives its data up"
+                );
+            }
+            let is_stuck =
+                pool.check_writable().is_err() || self.owners.store.commit_failure().is_some();
+            if is_stuck && pool.awaits_stores() {
+                fail!(
+                    "the pool stays mounted, since its last changes wait for its stores: {error}. \
+                     They are committed when those are back, and `umount` gives them up"
+                );
+            }
         }
         mount.unmount(false)?;
         for _ in 0..UNMOUNT_LOOKS {

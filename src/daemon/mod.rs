@@ -327,6 +327,9 @@ impl Service {
         let stopped = self.owners.fs.stop().map_err(|error| {
             let _ = self.owners.examiner.name_waiting_files();
             match self.owners.content.waiting() {
+                _ if self.owners.store.commit_failure().is_some() => Error::Failed(format!(
+                    "every change since the last commit is lost: {error}"
+                )),
                 Some((files, _)) => Error::NoSpace(format!(
                     "what was last written to {} is lost, and the log names the first: {error}",
                     text::count(files.len(), "file")

@@ -133,6 +133,17 @@ impl Request {
         }
     }
 
+    pub(crate) fn joining_disks(&self) -> Vec<&PathBuf> {
+        match self {
+            Request::AddDisk { path, .. } => vec![path],
+            Request::Run {
+                work: Work::Replace { pairs, .. },
+                ..
+            } => pairs.iter().map(|(_, new)| new).collect(),
+            _ => Vec::new(),
+        }
+    }
+
     /// Whether an encrypted pool must be unlocked for it.
     pub(crate) fn needs_key(&self) -> bool {
         match self {

@@ -139,6 +139,11 @@ impl Drive {
         self.bucket.as_deref()
     }
 
+    /// Whether it is in a store that is down, which says nothing of what it holds.
+    pub(crate) fn is_cut_off(&self) -> bool {
+        self.bucket().and_then(Bucket::outage).is_some()
+    }
+
     pub(crate) fn is_priced(&self) -> bool {
         self.bucket().is_some_and(|it| !it.terms().egress.is_free())
     }

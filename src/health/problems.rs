@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use super::{Assessment, Examiner};
 use crate::content::held_by_snapshots;
+use crate::disk::s3::Address;
 use crate::error::Result;
 use crate::fs::Directories;
 use crate::meta::Ino;
@@ -200,30 +201,35 @@ pub(crate) fn is_about_drives(problem: &str) -> bool {
 
 /// A warning for each drive or endpoint that holds several disks, and one for stores that cannot fence.
 pub(crate) fn drive_warnings(pool: &Pool, ledger: &Ledger) -> Vec<String> {
-    let path = |disk: &DiskId| pool.drive(*disk).map(|drive| text::path(drive.path()));
-    let describe = |(what, disks): (&str, Vec<DiskId>)| {
-        let mut paths: Vec<String> = disks.iter().filter_map(path).collect();
-        paths.sort_unstable();
-        format!("{what}: {}", paths.join(", "))
+    let describe = |what: &str, mut names: Vec<String>| {
+        names.sort_unstable();
+        format!("{what}: {}", names.join(", "))
     };
-    let (mut endpoints, mut unfenced) = (BTreeMap::<_, Vec<DiskId>>::new(), Vec::new());
-    for (id, drive) in pool.online() {
-        if let Some(bucket) = drive.bucket() {
+    let path = |disk: &DiskId| pool.drive(*disk).map(|drive| text::path(drive.path()));
+    let drives = ledger.shared_drives().into_iter();
+    let mut warnings: Vec<String> = drives
+        .map(|disks| describe(SHARED_DRIVE, disks.iter().filter_map(path).collect()))
+        .collect();
+    let (mut endpoints, mut unfenced) = (BTreeMap::<_, Vec<String>>::new(), Vec::new());
+    for disk in pool
+        .attendance()
+        .iter()
+        .filter(|it| it.member.role == Role::Active)
+    {
+        if let Some(address) = Address::of(&disk.path) {
             endpoints
-                .entry(bucket.address.server())
+                .entry(address.server())
                 .or_default()
-                .push(id);
-            unfenced.extend((!bucket.terms().fences).then_some(id));
+                .push(address.short());
+            unfenced.extend((!disk.member.votes()).then(|| address.short()));
         }
     }
-    let drives = ledger
-        .shared_drives()
-        .into_iter()
-        .map(|it| (SHARED_DRIVE, it));
-    let endpoints = endpoints.into_values().filter(|disks| disks.len() > 1);
-    drives
-        .chain(endpoints.map(|disks| (SHARED_ENDPOINT, disks)))
-        .chain((!unfenced.is_empty()).then_some((NO_FENCE, unfenced)))
-        .map(describe)
-        .collect()
+    endpoints.retain(|_, names| names.len() > 1);
+    warnings.extend(
+        endpoints
+            .into_values()
+            .map(|it| describe(SHARED_ENDPOINT, it)),
+    );
+    warnings.extend((!unfenced.is_empty()).then(|| describe(NO_FENCE, unfenced)));
+    warnings
 }

@@ -178,6 +178,10 @@ impl<'a> Step<'a> {
         let checked = check()
             .or_else(|_| check())
             .inspect_err(|error| log::error!("the metadata cannot be repaired: {error}"));
+        if checked.is_err() && pool.awaits_stores() {
+            // That says nothing of the copies, and the stores' return starts a scan.
+            return;
+        }
         let is_sound = checked.as_ref().is_ok_and(|faults| repairs || *faults == 0);
         let has_seen_all = depth == Depth::Contents && pool.missing() == 0;
         examiner.note(|notes| {

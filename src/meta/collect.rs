@@ -102,6 +102,7 @@ impl Store {
         }
         // They could be another owner's new shards.
         self.pool.check_sole_owner()?;
+        self.pool.confirm_ownership()?;
         self.verify_index()?;
         self.garbage.discard(orphans, 0);
         self.collect()

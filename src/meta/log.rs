@@ -380,7 +380,8 @@ impl Log {
             let replay = journal::replay(state.epoch, state.position, copy.as_slice());
             // After a crash, a copy may rightly lack the last, unacknowledged transaction.
             let slack = u64::from(tail.open_bytes.is_none());
-            if !has_header || replay.position.sequence + slack < tail.position.sequence {
+            let is_short = replay.position.sequence + slack < tail.position.sequence;
+            if (!has_header || is_short) && !drive.is_cut_off() {
                 drive.count(|errors| errors.checksum_errors += 1);
                 is_sound = false;
             }

@@ -29,6 +29,7 @@ impl Store {
     pub(super) fn note_loss<T>(&self, outcome: Result<T>) -> Result<T> {
         if let Err(Error::DataLost(problem)) = &outcome
             && self.pool.missing() == 0
+            && !self.pool.awaits_stores()
         {
             log::error!("metadata is lost, so the pool is now read-only: {problem}");
             *self.loss.lock() = Some(problem.clone());

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use super::label::{BadLabel, DiskId, Identity, Label, Member};
 use super::presence::{Attendance, DiskState, Slot, lock};
 use super::{Pool, create};
+use crate::disk::s3::Address;
 use crate::disk::{Drive, Lane, Space};
 use crate::error::{Context, Result, fail};
 use crate::text;
@@ -22,7 +23,7 @@ impl Pool {
             .collect();
         if let Some(path) = paths.iter().find(|path| all.contains(path)) {
             fail!(
-                "{} is already a disk of this pool; give an empty directory",
+                "{} is already a disk of this pool; give an empty directory or an unused prefix",
                 text::path(path)
             );
         }
@@ -42,11 +43,7 @@ impl Pool {
             .into_iter()
             .filter(|it| it.is_offline && paths.contains(&it.path));
         for Attendance { member, path, .. } in offline {
-            let label = self
-                .new_drive(&path)
-                .submit(Lane::Read, |disk, _| disk.label())
-                .wait();
-            if label.is_ok_and(|it| Identity::of(&it).is_some_and(|it| it.disk == member.id)) {
+            if self.disk_at(&path) == Some(member.id) {
                 fail!(
                     "{} still is disk {}, which is offline; take it back with `regenfs disk online`, or mount the new drive there",
                     text::path(&path),
@@ -54,9 +51,26 @@ impl Pool {
                 );
             }
         }
+        for path in paths.iter().filter(|path| Address::is_meant(path)) {
+            if let Some(id) = self.disk_at(path).filter(|id| self.drive(*id).is_some()) {
+                fail!(
+                    "{} is disk {id} of this pool by another address; to change that, edit the pool file and mount again",
+                    text::path(path)
+                );
+            }
+        }
         paths
             .iter()
             .try_for_each(|path| create::check_unused(&self.new_drive(path), is_stray))
+    }
+
+    /// Which of this pool's disks the label at a path names.
+    fn disk_at(&self, path: &Path) -> Option<DiskId> {
+        let label = self
+            .new_drive(path)
+            .submit(Lane::Read, |disk, _| disk.label());
+        let found = Identity::of(&label.wait().ok()?)?;
+        (found.pool == self.id).then_some(found.disk)
     }
 
     /// What a directory that passed [`Pool::check_unused`] has free, though it may not exist yet.

@@ -192,7 +192,7 @@ pub(super) fn check_unused(drive: &Arc<Drive>, may_reuse: impl Fn(&Label) -> boo
     let (path, bucket) = (text::path(drive.path()), drive.bucket());
     if bucket.is_some_and(|it| it.address.size_bytes.is_none()) {
         return Err(Error::Usage(format!(
-            "{path} needs a size to join the pool; add one such as ?size=10T, and put the address in quotes"
+            "{path} needs a size to join the pool; give its whole address in quotes, as in 's3://BUCKET/PREFIX?size=10T&endpoint=URL'"
         )));
     }
     let (place, such) = match bucket {

@@ -65,7 +65,7 @@ impl Pool {
         Ok(true)
     }
 
-    fn tenure(&self, reserved: u32) -> Tenure {
+    pub(super) fn tenure(&self, reserved: u32) -> Tenure {
         Tenure::new(self.id, self.writer, &self.state(), reserved)
     }
 
@@ -179,7 +179,10 @@ impl Pool {
         let start = |(id, drive): (DiskId, Arc<Drive>)| {
             let label = self.label_for(id, state, progress).to_bytes();
             let put = drive.submit(Lane::Metadata, move |disk, drive| match drive.bucket() {
-                Some(bucket) => bucket.replace_label(&label, |found| tenure.guard(found)),
+                Some(bucket) => {
+                    tenure.guard(bucket);
+                    bucket.replace_label(&label)
+                }
                 None => drive.time_put(|| disk.put(LABEL, &label)),
             });
             (id, drive, put)

@@ -8,7 +8,7 @@ use std::io;
 use std::sync::Arc;
 
 use super::label::{BadLabel, DiskId, Label, PoolId, State};
-use crate::disk::s3::taken;
+use crate::disk::s3::{Bucket, taken};
 use crate::disk::{Drive, Lane};
 
 /// What this process takes for its own.
@@ -44,15 +44,17 @@ impl Tenure {
         }
     }
 
-    /// Fails if this label must not be replaced.
-    pub(super) fn guard(&self, label: &[u8]) -> io::Result<()> {
-        if self.is_ended_by(label) {
-            Err(taken("another process"))
-        } else if Label::from_bytes(label).is_ok_and(|it| it.pool != self.pool) {
-            Err(io::Error::other("a disk of another pool is there"))
-        } else {
-            Ok(())
-        }
+    /// Keeps a store from changing under a label that is not ours to replace.
+    pub(super) fn guard(self, bucket: &Bucket) {
+        bucket.guard_with(move |label| {
+            if self.is_ended_by(label) {
+                Err(taken("another process has taken the pool"))
+            } else if Label::from_bytes(label).is_ok_and(|it| it.pool != self.pool) {
+                Err(io::Error::other("a disk of another pool is there"))
+            } else {
+                Ok(())
+            }
+        });
     }
 
     /// Voters whose labels are still ours, up to a majority. `None` if the tenure has ended.
@@ -73,12 +75,16 @@ impl Tenure {
         if is_enough(&witnesses) {
             return Some(witnesses);
         }
-        // In the order of their coming, so that a slow store holds up no commit.
-        let (sender, answers) = crossbeam_channel::bounded(stores.len());
+        // In the order of their coming, so that a slow store holds up no commit. Nor does it get
+        // a backlog: it is not asked once this has returned.
+        let ((sender, answers), waiting) = (crossbeam_channel::bounded(stores.len()), Arc::new(()));
         for (&id, drive) in stores {
-            let sender = sender.clone();
+            let (sender, waiter) = (sender.clone(), Arc::downgrade(&waiting));
             drive.submit(Lane::Metadata, move |disk, _| {
-                disk.label().map(|label| drop(sender.send((id, label))))
+                if waiter.strong_count() > 0 {
+                    let _ = sender.send((id, disk.label()?));
+                }
+                Ok(())
             });
         }
         drop(sender);

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use toml_edit::{Array, Document, DocumentMut, Item, Value};
 
 use super::create::MAX_DISKS;
-use super::paths::{default_index, locate, pool_files, resolved};
+use super::paths::{default_index, locate, names_disk, pool_files, resolved};
 use super::{Leasing, PoolId, Retention, Settings};
 use crate::crypt::{Access, KeySource, Keyring};
 use crate::disk::s3::Address;
@@ -95,6 +95,19 @@ impl PoolFile {
 
     pub(crate) fn has_stores(&self) -> bool {
         self.disks.iter().any(|disk| Address::is_meant(disk))
+    }
+
+    /// A bucket and a prefix alone stand for the address that is listed with them.
+    pub(crate) fn spelled_out(&self, disk: PathBuf) -> PathBuf {
+        let is_bare = Address::is_meant(&disk) && !disk.to_string_lossy().contains('?');
+        let named = self
+            .disks
+            .iter()
+            .filter(|it| is_bare && names_disk(&disk, it));
+        match named.collect::<Vec<_>>()[..] {
+            [listed] => listed.clone(),
+            _ => disk,
+        }
     }
 
     /// The pool as a word for a command line.

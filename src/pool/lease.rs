@@ -3,6 +3,8 @@
 //! It is a courtesy, and safety does not depend on it: see [`super::fencing`].
 
 use std::collections::BTreeMap;
+use std::io::ErrorKind;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Once};
 use std::time::Duration;
 
@@ -34,6 +36,8 @@ pub(super) struct Tenancy {
     lease: Mutex<Lease>,
     /// The disks that have the lease, each with when it was last written there.
     renewed_at: Mutex<BTreeMap<DiskId, Duration>>,
+    /// The keys may only read.
+    is_denied: AtomicBool,
     keeping: Once,
 }
 
@@ -46,7 +50,7 @@ fn live_holder(ours: &Lease, found: &[Found], leasing: Leasing) -> Option<String
         let copies = || found.iter().filter(|it| it.0.writer == lease.writer);
         let age = copies().map(|it| it.1.unwrap_or_default()).min()?;
         let (holder, may_force) = (&lease.holder, leasing == Leasing::Force);
-        match holder.is_running(&ours.holder) {
+        match holder.is_running(&ours.holder, age) {
             _ if copies().any(|it| it.0.is_released) => None,
             Some(true) if !may_force || lease.index == ours.index => Some(holder.to_string()),
             None if !may_force && age < TERM => Some(format!(
@@ -78,6 +82,7 @@ impl Tenancy {
                 is_released: false,
             }),
             renewed_at: Mutex::default(),
+            is_denied: AtomicBool::new(false),
             keeping: Once::new(),
         }
     }
@@ -100,14 +105,18 @@ impl Tenancy {
         let found = leases(&stores);
         live_holder(&ours, &found, leasing).map_or(Ok(()), Err)?;
         // Of several that start together, the first store picks one.
-        let was_judged = |other: &Lease| found.iter().any(|it| it.0.writer == other.writer);
+        let was_judged =
+            |other: &Lease| other.is_released || found.iter().any(|it| it.0.writer == other.writer);
         let mut buckets = stores.iter().map(|(id, drive)| (*id, bucket_of(drive)));
         let first = buckets.find(|it| it.1.terms().fences);
         if let Some((_, bucket)) = first
             && let Err(error) = bucket.put_lease(&ours, was_judged)
-            && is_taken(&error)
         {
-            return Err(error.to_string());
+            if is_taken(&error) {
+                return Err(error.to_string());
+            }
+            let is_denied = error.kind() == ErrorKind::PermissionDenied;
+            self.is_denied.store(is_denied, Ordering::Relaxed);
         }
         let others = stores
             .iter()
@@ -160,15 +169,16 @@ impl Tenancy {
     }
 
     fn renew(&self, pool: &Pool) {
+        // Held throughout, so that no renewal follows the release.
         let mut lease = self.lease.lock();
         if lease.is_released || pool.check_not_superseded().is_err() {
             return;
         }
         lease.renewals += 1;
         let (ours, due) = (lease.clone(), self.due(pool));
-        // Held throughout, so that no renewal follows the release.
+        let is_denied = self.is_denied.load(Ordering::Relaxed);
         let renewals = on_each(&due, move |disk, drive| match bucket_of(drive) {
-            bucket if bucket.terms().fences => bucket.put_lease(&ours, |_| false),
+            bucket if bucket.terms().fences && !is_denied => bucket.put_lease(&ours, |_| false),
             _ => disk.label().map(drop),
         });
         let ours = lease.clone();

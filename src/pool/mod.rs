@@ -330,6 +330,19 @@ impl Pool {
         drives
     }
 
+    /// Whether some store is away, and could still be written on its return. It asks them, since all
+    /// may have gone at once, and unnoticed.
+    pub(crate) fn awaits_stores(&self) -> bool {
+        let (state, online) = (self.state(), self.online_stores());
+        let is_away = |it: &Member| it.store.is_some() && !online.contains_key(&it.id);
+        let fails = || {
+            on_each(online.values(), |disk, _| disk.label())
+                .iter()
+                .any(Result::is_err)
+        };
+        self.check_not_superseded().is_ok() && (state.active().any(is_away) || fails())
+    }
+
     /// What reading the disk costs, even if it is away.
     pub(crate) fn price(&self, id: DiskId) -> Price {
         self.terms(id).unwrap_or_default().egress

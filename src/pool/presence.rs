@@ -10,8 +10,8 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::election::{self, Finding};
-use super::label::{DiskId, Label, Member, State};
-use super::{Pool, lease, offline};
+use super::label::{DiskId, Label, Member, PoolId, State};
+use super::{Pool, lease, names_disk, offline};
 use crate::disk::{Disk, Drive, ErrorCounts, LABEL, Lane, MAX_LABEL_BYTES, Pending, TRIAL};
 use crate::text;
 
@@ -93,7 +93,14 @@ impl Slot {
             let is_paid_for = is_in_vain && failure != Some(ErrorKind::NotConnected);
             self.failing_since = is_paid_for.then(|| self.failing_since.unwrap_or(now));
             let rest = now - self.failing_since.unwrap_or(now);
-            self.rests_until = now + rest.clamp(STORE_REST, lease::RENEWAL_INTERVAL);
+            if self
+                .holds
+                .as_ref()
+                .err()
+                .is_none_or(|it| it != offline::REASON)
+            {
+                self.rests_until = now + rest.clamp(STORE_REST, lease::RENEWAL_INTERVAL);
+            }
             return;
         }
         let has_failed =
@@ -125,13 +132,26 @@ pub(crate) struct Attendance {
     pub problem: Option<String>,
 }
 
+/// Reads the label, and measures the disk. That takes requests in a store, which must be fit to join for it.
+fn look(drive: &Arc<Drive>, pool: PoolId, state: Arc<State>) -> Pending<Vec<u8>> {
+    drive.submit(Lane::Read, move |disk, drive| {
+        drive.bucket().inspect(|bucket| bucket.tidy());
+        let label = disk.label()?;
+        let is_fit = |it: Label| it.pool == pool && election::objection(&it, &state).is_none();
+        if drive.bucket().is_none() || Label::from_bytes(&label).is_ok_and(is_fit) {
+            let _ = drive.measure(disk);
+        }
+        Ok(label)
+    })
+}
+
 /// Whether a store should be looked at unasked. `None` for a directory.
 pub(crate) fn is_worth_a_request(drive: &Drive, standing: Standing) -> Option<bool> {
     let bucket = drive.bucket()?;
     Some(match standing {
         Standing::Online => bucket.has_failed(),
         Standing::Awaited => true,
-        Standing::Resting => bucket.outage().is_some(),
+        Standing::Resting => drive.is_cut_off(),
     })
 }
 
@@ -164,7 +184,9 @@ impl Pool {
                     (drive.path().to_owned(), state, drive.errors(), fault)
                 }
                 None => {
-                    let refusal = refusals.iter().find(|(path, _)| *path == last_path);
+                    let refusal = refusals
+                        .iter()
+                        .find(|(path, _)| names_disk(path, &last_path));
                     (
                         last_path,
                         DiskState::Missing,
@@ -235,7 +257,7 @@ impl Pool {
             return;
         };
         self.close_unused_drives();
-        let (started, mut reads) = (self.host.uptime(), Vec::new());
+        let (started, state, mut reads) = (self.host.uptime(), self.state(), Vec::new());
         for (at, slot) in self.slots.write().iter_mut().enumerate() {
             let read = slot.slow_look.take();
             reads.extend(read.map(|read| (at, slot.drive.clone(), read, Duration::ZERO)));
@@ -247,10 +269,7 @@ impl Pool {
                 && reads.iter().all(|read| read.0 != at)
                 && (standing == Standing::Online || slot.drive.is_idle())
             {
-                let read = slot.drive.submit(Lane::Read, |disk, drive| {
-                    drive.bucket().inspect(|bucket| bucket.tidy());
-                    disk.label().inspect(|_| drop(drive.measure(disk)))
-                });
+                let read = look(&slot.drive, self.id, state.clone());
                 reads.push((at, slot.drive.clone(), read, PROBE_PATIENCE));
             }
         }
@@ -371,6 +390,9 @@ impl Pool {
             .try_lock_for(PROBE_PATIENCE)
             .ok_or("it is about to rejoin")?;
         progress.reserved = progress.reserved.max(label.reserved);
+        drive
+            .bucket()
+            .inspect(|it| self.tenure(progress.reserved).guard(it));
         Ok(label)
     }
 
@@ -412,6 +434,7 @@ impl Pool {
                 .filter(|label| label.to_bytes() == bytes)
             {
                 Some(label) => any_behind |= label.state.epoch != state.epoch,
+                None if drive.is_cut_off() => {}
                 None => {
                     drive.count(|errors| errors.checksum_errors += 1);
                     damaged += 1;

@@ -203,7 +203,7 @@ impl SimulatedDisk {
         }
     }
 
-    fn bay<T>(&self, change: impl FnOnce(&mut Bay) -> T) -> T {
+    pub fn bay<T>(&self, change: impl FnOnce(&mut Bay) -> T) -> T {
         change(self.machine.0.lock().bays.get_mut(&self.path).unwrap())
     }
 

@@ -2,6 +2,7 @@
 //! simulated clock, and a model checks every read and every recovery.
 
 mod album;
+mod buckets;
 pub mod fuzz;
 mod historian;
 mod inspector;

@@ -82,6 +82,7 @@ impl Objects for Store {
     }
 
     fn put(&self, name: &str, new: &[u8], condition: Condition) -> Attempt<Option<String>> {
+        let is_over_quota = self.0.bay(|bay| bay.free().bytes < new.len() as u64);
         self.serve(true, |medium, fault, random| {
             let holds = match condition {
                 Condition::Always => true,
@@ -90,7 +91,8 @@ impl Objects for Store {
             };
             match fault {
                 _ if !holds => return Err(Failure::Conflict),
-                Some(Fault::Full) => return Err(Failure::Refused(ErrorKind::StorageFull.into())),
+                _ if is_over_quota => return Err(Failure::Refused(ErrorKind::StorageFull.into())),
+                Some(Fault::Full) => return Err(Failure::Internal("it is not stored".to_owned())),
                 Some(Fault::MisdirectedWrites) => medium.scribble(random, new, Some(0)),
                 Some(Fault::FailedSyncs) if random.bool() => {}
                 _ => medium.set_object(name, Some(new)),

@@ -102,20 +102,46 @@ impl Process {
     }
 }
 
+/// Each has an index of its own.
+fn three_processes(seed: u64) -> (World, [Rc<Process>; 3]) {
+    let (mut world, acknowledged) = (
+        World::with_stores(seed, Room::Ample, Stores::All),
+        Files::default(),
+    );
+    assert!(world.stop());
+    let processes = ["old", "new", "last"].map(|name| {
+        Rc::new(Process {
+            name,
+            machine: world.machine.clone(),
+            file: world.pool_file(),
+            acknowledged: acknowledged.clone(),
+        })
+    });
+    (world, processes)
+}
+
+#[test]
+fn what_the_owner_commits_in_the_middle_of_a_takeover_is_kept() {
+    for_seeds("in_the_middle_of_a_takeover", 0..60, |seed| {
+        let (mut world, [old, new, last]) = three_processes(seed);
+        let first = old.open().unwrap();
+        let round = world.random.u8(..6);
+        MEANWHILE.set(Some(Box::new(move || {
+            _ = old.work(&first, round..round + 1)
+        })));
+        PAUSE_IN.set(Some(world.random.u32(..70)));
+        let second = new.open().unwrap();
+        PAUSE_IN.set(None);
+        assert_eq!(new.work(&second, 0..2), 0);
+        drop((second, MEANWHILE.take()));
+        last.check();
+    });
+}
+
 #[test]
 fn a_process_that_wakes_after_a_takeover_acknowledges_nothing_and_harms_nothing() {
     for_seeds("wakes_after_a_takeover", 0..120, |seed| {
-        let mut world = World::with_stores(seed, Room::Ample, Stores::All);
-        assert!(world.stop());
-        let acknowledged = Files::default();
-        let [old, new, last] = ["old", "new", "last"].map(|name| {
-            Rc::new(Process {
-                name,
-                machine: world.machine.clone(),
-                file: world.pool_file(),
-                acknowledged: acknowledged.clone(),
-            })
-        });
+        let (mut world, [old, new, last]) = three_processes(seed);
         let successor: Rc<RefCell<Option<Service>>> = Rc::default();
         let (taker, place) = (new.clone(), successor.clone());
         MEANWHILE.set(Some(Box::new(move || {

@@ -467,6 +467,8 @@ impl World {
             .unwrap();
         (0..3).for_each(|_| self.tick(Duration::from_secs(3600)));
         let pool = &service.owners.pool;
+        // Nothing else looks at the label of a store that seems well.
+        pool.probe(|drive, _| drive.bucket().is_some());
         for disk in pool
             .attendance()
             .iter()

@@ -257,6 +257,11 @@ impl ShardReader<'_> {
         for part in bucket.each(&bridged(spans), load) {
             loaded.extend(part);
         }
+        // No plan could avoid a bad block that lies only between the spans.
+        loaded.bad_blocks.retain(|bad| {
+            let mut asked = spans.iter().map(blocks_of);
+            asked.any(|it| it.start < bad.end && bad.start < it.end)
+        });
         loaded
     }
 
@@ -371,5 +376,26 @@ impl ShardReader<'_> {
             }
         }
         Ok(false)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_many_spans_that_lie_close_are_fetched_as_one() {
+        let spaced = |count: usize, step: usize| -> Vec<Range<usize>> {
+            (0..count).map(|at| at * step..at * step + 100).collect()
+        };
+        for apart in [
+            spaced(FEW_REQUESTS, 9000),
+            spaced(99, 2 * MAX_BRIDGED_BYTES),
+        ] {
+            assert_eq!(bridged(&apart), apart);
+        }
+        let mut close = spaced(99, 9000);
+        close.push(5_000_000..5_000_100);
+        assert_eq!(bridged(&close), [0..882_100, 5_000_000..5_000_100]);
     }
 }

@@ -166,6 +166,12 @@ impl Address {
         format!("{server}/{}/{}", self.bucket, self.prefix)
     }
 
+    /// Without its parameters.
+    pub(crate) fn short(&self) -> String {
+        let whole = format!("{SCHEME}{}/{}", self.bucket, self.prefix);
+        whole.trim_end_matches('/').to_owned()
+    }
+
     /// Whether this picks out a disk, for which its bucket and prefix are enough.
     pub(crate) fn names(&self, disk: &Address) -> bool {
         (&self.bucket, &self.prefix) == (&disk.bucket, &disk.prefix)

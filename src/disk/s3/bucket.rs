@@ -13,9 +13,10 @@ use twox_hash::XxHash3_64;
 
 use super::conditional::{Guard, Swapper, taken};
 use super::lease::{Lease, Lock};
-use super::link::Link;
+use super::link::{Link, no_label};
 use super::listings::Listings;
 use super::objects::Query;
+use super::quota::Quota;
 use super::{Address, Meter, Price};
 use crate::disk::durable::parent_of;
 use crate::disk::{
@@ -35,15 +36,17 @@ pub(crate) struct Terms {
     pub fences: bool,
 }
 
+type LabelGuard = Arc<dyn Fn(&[u8]) -> io::Result<()> + Send + Sync>;
+
 pub(crate) struct Bucket {
     pub address: Address,
     link: Link,
     meter: Arc<Meter>,
     swapper: Swapper,
     listings: Listings,
+    quota: Quota,
     remembered: Mutex<Terms>,
-    /// A hash of the label as this process last wrote it.
-    own_label: Mutex<Option<u64>>,
+    label_guard: Mutex<Option<LabelGuard>>,
 }
 
 impl Bucket {
@@ -54,8 +57,9 @@ impl Bucket {
             address,
             swapper: Swapper::default(),
             listings: Listings::default(),
+            quota: Quota::new(host.clone()),
             remembered: Mutex::default(),
-            own_label: Mutex::default(),
+            label_guard: Mutex::default(),
         }
     }
 
@@ -119,16 +123,23 @@ impl Bucket {
         self.link.put(name, bytes)
     }
 
-    /// Replaces the label, unless `guard` objects to the one that is there.
-    pub(crate) fn replace_label(
+    /// From now on, no label is replaced and nothing is deleted where `guard` objects to the label.
+    pub(crate) fn guard_with(
         &self,
-        label: &[u8],
-        guard: impl Fn(&[u8]) -> io::Result<()>,
-    ) -> io::Result<()> {
-        *self.own_label.lock() = None;
-        self.replace(LABEL, label, &|found| guard(found.ok_or_else(no_label)?))?;
-        *self.own_label.lock() = Some(XxHash3_64::oneshot(label));
-        Ok(())
+        guard: impl Fn(&[u8]) -> io::Result<()> + Send + Sync + 'static,
+    ) {
+        *self.label_guard.lock() = Some(Arc::new(guard));
+    }
+
+    fn judge(&self, label: &[u8]) -> io::Result<()> {
+        let guard = self.label_guard.lock().clone();
+        guard.map_or(Ok(()), |guard| guard(label))
+    }
+
+    pub(crate) fn replace_label(&self, label: &[u8]) -> io::Result<()> {
+        let judge = |found: Option<&[u8]>| self.judge(found.ok_or_else(no_label)?);
+        let replace = || self.replace(LABEL, label, &judge);
+        self.quota.write(&self.link, &self.listings, LABEL, replace)
     }
 
     /// The lease, and its age if the store tells that.
@@ -152,7 +163,7 @@ impl Bucket {
             &lock.to_bytes(),
             &|found| match found.and_then(Lock::parse) {
                 Some(Lock { lease: other, .. })
-                    if other.writer != lease.writer && !other.is_released && !yields(&other) =>
+                    if other.writer != lease.writer && !yields(&other) =>
                 {
                     Err(taken(other.holder.to_string()))
                 }
@@ -180,7 +191,8 @@ impl Bucket {
 
     fn put_over(&self, name: &str, bytes: &[u8], old_bytes: u64) -> io::Result<()> {
         let growth = [(name, bytes.len() as i64 - old_bytes as i64)];
-        self.listings.change(&growth, || self.link.put(name, bytes))
+        let put = || self.listings.change(&growth, || self.link.put(name, bytes));
+        self.quota.write(&self.link, &self.listings, name, put)
     }
 
     /// The header and the frames, each at its offset, with zeros for any that is absent.
@@ -208,30 +220,13 @@ impl Bucket {
         }
         Ok(journal)
     }
-
-    /// A process that was stopped for a while must not delete what the next owner has put back.
-    fn check_label_is_ours(&self) -> io::Result<()> {
-        let before = *self.own_label.lock();
-        let found = Some(XxHash3_64::oneshot(&self.label()?));
-        let after = *self.own_label.lock();
-        // We may be writing it ourselves, and that would notice a rival.
-        match before.is_none() || before != after || found == before {
-            true => Ok(()),
-            false => Err(io::Error::other("its label was changed from outside")),
-        }
-    }
-}
-
-fn no_label() -> io::Error {
-    io::Error::new(
-        ErrorKind::NotFound,
-        "no label is there; is the prefix right?",
-    )
 }
 
 impl Disk for Bucket {
     fn claim(&self, label: &[u8]) -> io::Result<()> {
-        self.link.put(LABEL, label)
+        self.link.put(LABEL, label)?;
+        let _ = Quota::take_ballast(&self.link);
+        Ok(())
     }
 
     fn put(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
@@ -275,11 +270,7 @@ impl Disk for Bucket {
     }
 
     fn label(&self) -> io::Result<Vec<u8>> {
-        let found = self.link.get(LABEL, MAX_LABEL_BYTES)?;
-        self.link
-            .has_failed
-            .store(found.is_none(), Ordering::Relaxed);
-        found.map(|it| it.bytes).ok_or_else(no_label)
+        self.link.label()
     }
 
     fn size(&self, name: &str) -> io::Result<u64> {
@@ -327,9 +318,9 @@ impl Disk for Bucket {
             let growth: Vec<(&str, i64)> = (batch.iter().zip(sizes))
                 .map(|(name, size)| (name.as_str(), -(size.unwrap_or(0) as i64)))
                 .collect();
-            self.check_label_is_ours()?;
-            self.listings
-                .change(&growth, || Ok(self.link.insist(|it| it.delete(batch))?))?;
+            // A process that stood still must not delete what the next owner has put back.
+            self.judge(&self.label()?)?;
+            self.listings.change(&growth, || self.link.delete(batch))?;
         }
         Ok(())
     }
@@ -337,7 +328,7 @@ impl Disk for Bucket {
     fn space(&self) -> io::Result<Space> {
         let total_bytes = self.terms().size_bytes;
         Ok(Space {
-            free_bytes: total_bytes.saturating_sub(self.used_bytes()?),
+            free_bytes: (total_bytes.min(self.quota.ceiling())).saturating_sub(self.used_bytes()?),
             free_files: u64::MAX,
             total_bytes,
             device: XxHash3_64::oneshot(self.address.place().as_bytes()),
@@ -348,6 +339,7 @@ impl Disk for Bucket {
 
     fn tidy(&self) {
         self.listings.forget_sizes();
+        let _ = self.quota.tend(&self.link, &self.listings);
     }
 
     /// The pool takes one lease for all its buckets.

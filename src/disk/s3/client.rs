@@ -111,6 +111,7 @@ impl Client {
             .user_agent(concat!("regenfs/", env!("CARGO_PKG_VERSION")))
             .timeout_resolve(Some(silence.min(CONNECT_TIME)))
             .timeout_connect(Some(silence.min(CONNECT_TIME)))
+            .timeout_recv_response(Some(self.timeout))
             .timeout_per_read(Some(silence))
             .timeout_per_write(Some(silence))
             .max_idle_connections(IDLE_CONNECTIONS)
@@ -146,12 +147,12 @@ impl Client {
         Ok((&self.session()?.1, known.insert(keys).clone()))
     }
 
-    /// Whether other keys have taken the place of ours, as temporary ones do.
-    fn reload_keys(&self) -> bool {
-        let Ok(keys) = keys::load(self.address.profile.as_deref()).map(Arc::new) else {
-            return false;
-        };
-        self.keys.lock().replace(keys.clone()) != Some(keys)
+    /// Whether other keys have taken the place of those that were refused, as temporary ones do.
+    fn reload_keys(&self, refused: &Credentials) -> bool {
+        let loaded = keys::load(self.address.profile.as_deref()).ok();
+        let new = loaded.filter(|keys| keys != refused);
+        new.map(|keys| *self.keys.lock() = Some(keys.into()))
+            .is_some()
     }
 
     fn key(&self, name: &str) -> String {
@@ -161,6 +162,7 @@ impl Client {
     /// Returns a reply of success, or one that says that the range lies behind the end.
     fn send<'a, A: S3Action<'a>>(
         &self,
+        keys: &Credentials,
         mut action: A,
         headers: &[(&'static str, String)],
         body: Option<&[u8]>,
@@ -173,7 +175,7 @@ impl Client {
         let request = request.uri(action.sign(SIGNATURE_LIFETIME).as_str());
         let (agent, mut sent) = (
             &self.session()?.0,
-            self.meter.sending(body.unwrap_or_default()),
+            self.meter.sending(body.unwrap_or_default(), self.timeout),
         );
         let reply = match body {
             Some(body) => (request.header("content-length", body.len()))
@@ -193,7 +195,7 @@ impl Client {
         }
         let body = self.text(&mut reply, MAX_ERROR_BYTES)?;
         match diagnosis::of_reply(&self.address, status, &body, time_in(&reply, "date")) {
-            Failure::Refused(why) if matches!(status, 400..=403) && self.reload_keys() => {
+            Failure::Refused(why) if matches!(status, 400..=403) && self.reload_keys(keys) => {
                 Err(Failure::Passing(why.to_string()))
             }
             failure => Err(failure),
@@ -207,7 +209,10 @@ impl Client {
     /// A connection is used again only after a reply was read to its end.
     fn body(&self, reply: &mut Reply, limit: usize) -> Attempt<Vec<u8>> {
         let (mut bytes, body) = (Vec::new(), reply.body_mut().as_reader());
-        let mut body = self.meter.fetching(body).take(limit as u64 + 1);
+        let mut body = self
+            .meter
+            .fetching(body, self.timeout)
+            .take(limit as u64 + 1);
         body.read_to_end(&mut bytes).map_err(|it| self.broken(it))?;
         Ok(bytes)
     }
@@ -220,7 +225,7 @@ impl Client {
 impl Objects for Client {
     fn get(&self, name: &str, limit: usize) -> Attempt<Object> {
         let ((bucket, keys), key) = (self.signer()?, self.key(name));
-        let mut reply = self.send(bucket.get_object(Some(&keys), &key), &[], None)?;
+        let mut reply = self.send(&keys, bucket.get_object(Some(&keys), &key), &[], None)?;
         let bytes = self.body(&mut reply, limit)?;
         if bytes.len() > limit {
             return Err(Failure::Refused(crate::disk::too_large(name)));
@@ -237,14 +242,16 @@ impl Objects for Client {
         let ((bucket, keys), key) = (self.signer()?, self.key(name));
         let last = offset + into.len().max(1) as u64 - 1;
         let range = [("range", format!("bytes={offset}-{last}"))];
-        let mut reply = self.send(bucket.get_object(Some(&keys), &key), &range, None)?;
+        let mut reply = self.send(&keys, bucket.get_object(Some(&keys), &key), &range, None)?;
         let skipped = match reply.status().as_u16() {
             416 => return Ok(0),
             206 => 0,
             // The whole object.
             _ => offset,
         };
-        let mut body = self.meter.fetching(reply.body_mut().as_reader());
+        let mut body = self
+            .meter
+            .fetching(reply.body_mut().as_reader(), self.timeout);
         let mut fill = || -> io::Result<usize> {
             io::copy(&mut (&mut body).take(skipped), &mut io::sink())?;
             let mut filled = 0;
@@ -268,7 +275,7 @@ impl Objects for Client {
             Condition::IfTagged(tag) => Some(("if-match", tag.to_owned())),
         };
         let action = bucket.put_object(Some(&keys), &key);
-        let mut reply = self.send(action, condition.as_slice(), Some(bytes))?;
+        let mut reply = self.send(&keys, action, condition.as_slice(), Some(bytes))?;
         self.body(&mut reply, MAX_ERROR_BYTES)?;
         Ok(tag_of(&reply))
     }
@@ -280,7 +287,12 @@ impl Objects for Client {
         let mut action = bucket.delete_objects(Some(&keys), objects.iter());
         action.set_quiet(true);
         let (body, digest) = action.clone().body_with_md5();
-        let mut reply = self.send(action, &[("content-md5", digest)], Some(body.as_bytes()))?;
+        let mut reply = self.send(
+            &keys,
+            action,
+            &[("content-md5", digest)],
+            Some(body.as_bytes()),
+        )?;
         let outcome = DeleteObjectsResponse::parse(&self.text(&mut reply, MAX_XML_BYTES)?);
         let errors = outcome
             .map_err(|_| misspoken("no result of a deletion"))?
@@ -307,7 +319,13 @@ impl Objects for Client {
             (None, None) => {}
         }
         query.most.inspect(|most| action.with_max_keys(*most));
-        let xml = self.text(&mut self.send(action, &[], None)?, MAX_XML_BYTES)?;
+        let mut reply = match self.send(&keys, action, &[], None) {
+            Err(Failure::Absent) => Err(misspoken(
+                "no listing, as when its URL has the bucket in it",
+            )),
+            sent => sent,
+        }?;
+        let xml = self.text(&mut reply, MAX_XML_BYTES)?;
         let page = ListObjectsV2::parse_response(&xml).map_err(|_| misspoken("no listing"))?;
         let objects = page.contents.into_iter();
         let objects = objects.map(|it| (it.key, it.size.unwrap_or(0)));

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 
 use super::link::Link;
 use super::objects::{Attempt, Condition, Failure};
-use crate::disk::{MAX_LABEL_BYTES, TRIAL};
+use crate::disk::{MAX_LABEL_BYTES, TRIAL, is_full};
 
 const MAX_CONFLICTS: usize = 8;
 
@@ -40,14 +40,17 @@ impl Swapper {
         bytes: &[u8],
         tag: Option<&str>,
     ) -> Attempt<Option<String>> {
-        let spelled = tag.map(|tag| match self.quotes_tags.load(Ordering::Relaxed) {
-            true => format!("\"{tag}\""),
-            false => tag.to_owned(),
-        });
-        let condition = spelled
-            .as_deref()
-            .map_or(Condition::IfAbsent, Condition::IfTagged);
-        link.insist(|objects| objects.put(name, bytes, condition))
+        let put = |condition: Condition| link.insist(|it| it.put(name, bytes, condition));
+        let Some(tag) = tag else {
+            return put(Condition::IfAbsent);
+        };
+        if !self.quotes_tags.load(Ordering::Relaxed) {
+            match put(Condition::IfTagged(tag)) {
+                Err(Failure::Unsupported(_)) => self.quotes_tags.store(true, Ordering::Relaxed),
+                outcome => return outcome,
+            }
+        }
+        put(Condition::IfTagged(&format!("\"{tag}\"")))
     }
 
     /// No other process may ever write the same bytes. After a lost reply, the write that is made
@@ -89,7 +92,8 @@ impl Swapper {
         let put = |tag: Option<&str>| match self.put_if(link, TRIAL, b"first", tag) {
             Ok(_) => Ok(Some(true)),
             Err(Failure::Conflict) => Ok(Some(false)),
-            Err(Failure::Unsupported(_) | Failure::Refused(_)) => Ok(None),
+            Err(Failure::Unsupported(_)) => Ok(None),
+            Err(Failure::Refused(why)) if !is_full(&why) => Ok(None),
             Err(failure) => Err(io::Error::from(failure)),
         };
         let keeps_both = || -> io::Result<bool> {
@@ -101,7 +105,7 @@ impl Swapper {
             self.quotes_tags.fetch_xor(true, Ordering::Relaxed);
             keeps_both()?
         };
-        link.insist(|objects| objects.delete(&[TRIAL.to_owned()]))?;
+        link.delete(&[TRIAL.to_owned()])?;
         Ok(fences)
     }
 }

@@ -50,7 +50,9 @@ pub(super) fn of_reply(
         }
         (507, _) | (_, "QuotaExceeded") => refused(
             ErrorKind::StorageFull,
-            format!("the store is full ({answer}); make room there, or lower size="),
+            format!(
+                "the store is full ({answer}); raise its quota, or delete files and lower size="
+            ),
         ),
         (500, _) => Failure::Internal(format!("the store has an error of its own ({answer})")),
         (408 | 409 | 429 | 502.., _) | (_, "RequestTimeout" | "SlowDown" | "IncompleteBody") => {
@@ -73,10 +75,9 @@ pub(super) fn of_reply(
                 |name| format!("the profile \"{name}\"")
             )
         )),
-        _ => refused(
-            ErrorKind::Other,
-            format!("the server answers {answer}; check that endpoint= is an S3 store's"),
-        ),
+        _ => Failure::Unsupported(format!(
+            "the server answers {answer}; check that endpoint= is an S3 store's"
+        )),
     }
 }
 

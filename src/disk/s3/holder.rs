@@ -2,6 +2,7 @@
 
 use std::fs::read_to_string;
 use std::os::unix::fs::MetadataExt;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use twox_hash::XxHash3_64;
@@ -33,6 +34,13 @@ fn start_of(pid: u32) -> Option<u64> {
     fields.nth(18)?.parse().ok()
 }
 
+fn uptime() -> Option<Duration> {
+    let figures = read_to_string("/proc/uptime").ok()?;
+    Some(Duration::from_secs(
+        figures.split('.').next()?.parse().ok()?,
+    ))
+}
+
 impl Holder {
     pub(crate) fn this_process() -> Holder {
         let (host, pid) = (
@@ -49,12 +57,14 @@ impl Holder {
         }
     }
 
-    /// `None` if it is on another host than `here`, or in another container.
-    pub(crate) fn is_running(&self, here: &Holder) -> Option<bool> {
+    /// `None` if it is on another host than `here`, or in another container. It was last heard
+    /// of `silence` ago.
+    pub(crate) fn is_running(&self, here: &Holder, silence: Duration) -> Option<bool> {
         if (&self.host, self.machine) != (&here.host, here.machine) {
             None
         } else if self.boot != here.boot {
-            Some(false)
+            // One that spoke since this machine started is on a clone of it.
+            (silence >= uptime()?).then_some(false)
         } else {
             (self.pid_namespace == here.pid_namespace)
                 .then(|| start_of(self.pid).is_some_and(|it| self.started == Some(it)))
@@ -66,5 +76,29 @@ impl std::fmt::Display for Holder {
     fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         let host = text::plain(self.host.as_bytes());
         write!(out, "process {} on {host}", self.pid)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_process_of_this_machine_is_known_to_have_ended() {
+        let here = Holder::this_process();
+        let judge = |edit: fn(&mut Holder), silence: Duration| {
+            let mut other = here.clone();
+            edit(&mut other);
+            other.is_running(&here, silence)
+        };
+        assert_eq!(judge(|_| {}, Duration::MAX), Some(true));
+        assert_eq!(
+            judge(|it| it.started = Some(0), Duration::ZERO),
+            Some(false)
+        );
+        assert_eq!(judge(|it| it.boot ^= 1, Duration::MAX), Some(false));
+        assert_eq!(judge(|it| it.boot ^= 1, Duration::ZERO), None);
+        assert_eq!(judge(|it| it.pid_namespace ^= 1, Duration::MAX), None);
+        assert_eq!(judge(|it| it.host.push('2'), Duration::MAX), None);
     }
 }

@@ -6,7 +6,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use super::objects::{Attempt, Condition, Failure, Object, Objects, Page, Query};
-use crate::disk::Host;
+use crate::disk::{Host, LABEL, MAX_LABEL_BYTES};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(20);
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
@@ -26,6 +26,13 @@ pub(super) struct Link {
     pub has_failed: AtomicBool,
     /// Why no more requests are made. A disk that returns gets a new link.
     pub down: OnceLock<String>,
+}
+
+pub(super) fn no_label() -> io::Error {
+    io::Error::new(
+        io::ErrorKind::NotFound,
+        "no label is there; is the prefix right?",
+    )
 }
 
 impl Link {
@@ -103,6 +110,16 @@ impl Link {
     pub(super) fn put(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
         self.insist(|objects| objects.put(name, bytes, Condition::Always))?;
         Ok(())
+    }
+
+    pub(super) fn delete(&self, names: &[String]) -> io::Result<()> {
+        Ok(self.insist(|objects| objects.delete(names))?)
+    }
+
+    pub(super) fn label(&self) -> io::Result<Vec<u8>> {
+        let found = self.get(LABEL, MAX_LABEL_BYTES)?;
+        self.has_failed.store(found.is_none(), Ordering::Relaxed);
+        found.map(|it| it.bytes).ok_or_else(no_label)
     }
 
     /// Asks for each page when it is wanted.

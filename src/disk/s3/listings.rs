@@ -19,8 +19,14 @@ pub(super) type Usage = BTreeMap<String, u64>;
 #[derive(Default)]
 struct Books {
     usage: Option<Usage>,
-    /// Changes that have begun, and those that have ended.
-    changes: (u64, u64),
+    /// For each folder, the changes that have begun and those that have ended.
+    changes: HashMap<String, (u64, u64)>,
+}
+
+impl Books {
+    fn changes_beside(&mut self, name: &str) -> &mut (u64, u64) {
+        self.changes.entry(parent_of(name).to_owned()).or_default()
+    }
 }
 
 #[derive(Default)]
@@ -66,11 +72,14 @@ impl Listings {
         growth: &[(&str, i64)],
         change: impl FnOnce() -> io::Result<()>,
     ) -> io::Result<()> {
-        self.books.lock().changes.0 += 1;
+        let growth = || growth.iter().filter(|it| it.0.contains('/'));
+        for (name, _) in growth() {
+            self.books.lock().changes_beside(name).0 += 1;
+        }
         let outcome = change();
         let (mut sizes, mut books) = (self.sizes.lock(), self.books.lock());
-        books.changes.1 += 1;
-        for (name, bytes) in growth.iter().filter(|it| it.0.contains('/')) {
+        for (name, bytes) in growth() {
+            books.changes_beside(name).1 += 1;
             sizes.remove(*name);
             if let Some(usage) = books.usage.as_mut().filter(|_| outcome.is_ok()) {
                 let total = usage.entry(parent_of(name).to_owned()).or_default();
@@ -80,9 +89,9 @@ impl Listings {
         outcome
     }
 
-    /// The names directly inside a folder. Its bytes are then known, unless something changed meanwhile.
+    /// The names directly inside a folder. Its bytes are then known, unless it changed meanwhile.
     pub(super) fn list(&self, link: &Link, folder: &str) -> io::Result<Vec<String>> {
-        let (prefix, (_, ended)) = (format!("{folder}/"), self.books.lock().changes);
+        let (prefix, before) = (format!("{folder}/"), self.books.lock().changes.clone());
         let (mut names, mut bytes) = (Vec::new(), 0);
         for page in link.pages(Query {
             prefix: prefix.clone(),
@@ -96,12 +105,14 @@ impl Listings {
             }
         }
         let Books { usage, changes } = &mut *self.books.lock();
-        if let Some(usage) = usage.as_mut().filter(|_| changes.0 == ended) {
-            usage.insert(folder.to_owned(), bytes);
+        let was_still =
+            |folder: &str| changes.get(folder).map(|it| it.0) == before.get(folder).map(|it| it.1);
+        if let Some(usage) = usage {
+            usage.extend(was_still(folder).then(|| (folder.to_owned(), bytes)));
             // A folder that is empty is not listed, and so would never be counted again.
             usage.retain(|known, _| {
                 let inside = known.strip_prefix(&prefix);
-                inside.is_none_or(|it| names.iter().any(|name| name == it))
+                inside.is_none_or(|it| names.iter().any(|name| name == it)) || !was_still(known)
             });
         }
         Ok(names)

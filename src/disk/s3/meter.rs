@@ -1,11 +1,14 @@
 //! Counts what passes between this process and one disk's store.
 
-use std::io::{self, Read};
+use std::io::{self, ErrorKind, Read};
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
+
+/// A body that is slower than this for long is given up, or a trickle could last for ever.
+const MIN_BYTES_PER_SECOND: f64 = 8192.0;
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Metered {
@@ -28,17 +31,19 @@ impl Meter {
         self.requests.fetch_add(1, Ordering::Relaxed);
     }
 
-    pub(super) fn fetching<R: Read>(&self, body: R) -> Counting<'_, R> {
+    pub(super) fn fetching<R: Read>(&self, body: R, grace: Duration) -> Counting<'_, R> {
         Counting {
             body,
+            deadline: Instant::now() + grace,
             count: &self.fetched,
             moved_at: Some(&self.moved_at),
         }
     }
 
-    pub(super) fn sending<R: Read>(&self, body: R) -> Counting<'_, R> {
+    pub(super) fn sending<R: Read>(&self, body: R, grace: Duration) -> Counting<'_, R> {
         Counting {
             body,
+            deadline: Instant::now() + grace,
             count: &self.sent,
             moved_at: None,
         }
@@ -62,6 +67,8 @@ impl Meter {
 
 pub(super) struct Counting<'a, R> {
     body: R,
+    /// Each byte puts it off.
+    deadline: Instant,
     count: &'a AtomicU64,
     moved_at: Option<&'a Mutex<Option<Instant>>>,
 }
@@ -72,6 +79,10 @@ impl<R: Read> Read for Counting<'_, R> {
         self.count.fetch_add(length as u64, Ordering::Relaxed);
         if let Some(moved_at) = self.moved_at {
             *moved_at.lock() = Some(Instant::now());
+        }
+        self.deadline += Duration::from_secs_f64(length as f64 / MIN_BYTES_PER_SECOND);
+        if length > 0 && Instant::now() > self.deadline {
+            return Err(io::Error::new(ErrorKind::TimedOut, "it is too slow"));
         }
         Ok(length)
     }

@@ -15,6 +15,7 @@ mod link;
 mod listings;
 mod meter;
 mod objects;
+mod quota;
 
 pub(crate) use address::{Address, Price};
 pub(crate) use bucket::{Bucket, Terms};
