@@ -12,5 +12,6 @@ mod membership;
 mod messages;
 mod prices;
 mod programs;
+mod stored;
 mod stores;
 mod writers;

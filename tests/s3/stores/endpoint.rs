@@ -1,6 +1,7 @@
 //! Addresses of disks, and a look at their objects through curl.
 
 use std::fmt;
+use std::path::Path;
 use std::process::{Command, Output};
 
 use super::{BUCKET, KEY_ID, SECRET};
@@ -34,14 +35,14 @@ impl Endpoint {
             .collect()
     }
 
-    /// curl signs a query as it stands, so that must be sorted and encoded.
+    /// curl signs a query as it stands, so that must be sorted and encoded. `@` before `body` makes it a path.
     fn curl(self, method: &str, target: &str, body: &str) -> Output {
         Command::new("curl")
             .args(["-q", "-sS", "--fail-with-body", "--noproxy", "*"])
             .args(["--max-time", "60", "--aws-sigv4", "aws:amz:us-east-1:s3"])
             .args(["--user", &format!("{KEY_ID}:{SECRET}"), "-X", method])
             .args(["-H", "x-amz-content-sha256: UNSIGNED-PAYLOAD"])
-            .args(["-H", "Content-Type: text/plain", "--data-raw", body])
+            .args(["-H", "Content-Type: text/plain", "--data-binary", body])
             .arg(format!("{self}/{BUCKET}{target}"))
             .output()
             .unwrap()
@@ -87,14 +88,24 @@ impl Endpoint {
         }
     }
 
+    /// But for the ballast, which never changes.
     pub fn bytes(self, prefix: &str) -> u64 {
-        self.objects(prefix).iter().map(|it| it.bytes).sum()
+        let objects = self.objects(prefix).into_iter();
+        objects
+            .filter(|it| !it.key.ends_with("/ballast"))
+            .map(|it| it.bytes)
+            .sum()
     }
 
     pub fn get(self, key: &str) -> Vec<u8> {
         let output = self.curl("GET", &format!("/{key}"), "");
         assert!(output.status.success(), "{key}: {}", printed(&output));
         output.stdout
+    }
+
+    pub fn upload(self, key: &str, file: &Path) {
+        let output = self.curl("PUT", &format!("/{key}"), &format!("@{}", file.display()));
+        assert!(output.status.success(), "{key}: {}", printed(&output));
     }
 
     pub fn delete(self, key: &str) {
