@@ -1,6 +1,6 @@
 //! A pool on Ceph.
 
-use crate::harness::{MIB, files, wait_until};
+use crate::harness::{MIB, files, scale, wait_until};
 use crate::load::Load;
 use crate::stores::ceph::Ceph;
 use crate::stores::{self, UNCACHED, assert_sound};
@@ -33,4 +33,7 @@ fn a_pool_on_ceph_outlives_an_osd_and_has_one_writer() {
     load.verify(&other.mnt);
     load.step(&other.mnt).unwrap();
     assert_sound(&other);
+
+    // Ceph often answers the loser of a conditional write with 500.
+    crate::writers::race(ceph.endpoint, scale("REGENFS_CEPH_RACES", 1));
 }

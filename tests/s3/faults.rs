@@ -133,3 +133,25 @@ fn a_store_that_goes_down_is_missing_and_rejoins_by_itself() {
     load.verify(&pool.mnt);
     assert_sound(&pool);
 }
+
+#[test]
+#[ignore = "needs root and SeaweedFS"]
+fn changes_outlast_an_outage_of_the_only_server_and_keep_the_pool_mounted() {
+    let mut server = Seaweed::start();
+    let mut pool = stores::mounted(server.endpoint.disks("tank", 3), "");
+    pool.wait_for_health("healthy");
+    server.kill();
+    std::fs::write(pool.mnt.join("late"), "kept").unwrap();
+    pool.refuses(1, "unmount POOL", "stays mounted");
+    assert!(!pool.exits(3, "status POOL").contains("--force"));
+    server.resume();
+    pool.wait_for_health("healthy");
+    stores::remount(&mut pool);
+    assert_eq!(std::fs::read(pool.mnt.join("late")).unwrap(), b"kept");
+
+    server.endpoint.delete("tank/1/label");
+    pool.ok("disk replace POOL s3://bucket/tank/1 s3://bucket/tank/1");
+    let alias = pool.disks[1].replace("127.0.0.1", "localhost");
+    pool.refuses(1, &format!("disk add POOL {alias}"), "by another address");
+    stores::assert_sound(&pool);
+}

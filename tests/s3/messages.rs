@@ -57,7 +57,7 @@ fn each_mistake_is_named() {
     refuses(2, &with(&disks, &format!("secret_key={SECRET}")), "");
     let keys = format!("http://{KEY_ID}:{SECRET}@");
     refuses(2, &changed(&disks, "http://", &keys), "");
-    refuses(2, &with(&disks, "colour=red"), "colour");
+    refuses(2, &with(&disks, "colour=red"), "parameter");
     refuses(2, &with(&disks, "egress=dear"), "egress");
     refuses(2, &changed(&disks, "size=10G&", ""), "size");
     assert!(proxy.take().is_empty());

@@ -55,6 +55,11 @@ fn settle(pool: &Pool, proxy: &Proxy) -> Vec<Request> {
 }
 
 #[track_caller]
+fn assert_no_shard_read(requests: &[Request]) {
+    assert_eq!(shard_bytes(requests), 0, "{requests:?}");
+}
+
+#[track_caller]
 fn assert_near(found: f64, expected: f64) {
     assert!(
         (found - expected).abs() <= 0.02 * expected,
@@ -120,7 +125,7 @@ fn only_a_full_scrub_reads_priced_disks_while_free_ones_suffice() {
     stores::remount(&mut pool);
     proxy.take();
     files::verify(&pool.mnt.join("file"), 1, FILE_BYTES);
-    assert_eq!(shard_bytes(&settle(&pool, &proxy)), 0);
+    assert_no_shard_read(&settle(&pool, &proxy));
 
     let last_scrub = pool.status()["last_scrub"].clone();
     let estimate = pool.json(0, "scrub POOL --cost");
@@ -129,10 +134,10 @@ fn only_a_full_scrub_reads_priced_disks_while_free_ones_suffice() {
     assert_near(figure("priced_bytes"), priced_bytes);
     assert_near(figure("cost"), priced_bytes / 1e9 * PRICE);
     assert_eq!(pool.status()["last_scrub"], last_scrub);
-    assert_eq!(shard_bytes(&proxy.take()), 0);
+    assert_no_shard_read(&proxy.take());
 
     pool.ok("scrub POOL --skip-priced");
-    assert_eq!(shard_bytes(&proxy.take()), 0);
+    assert_no_shard_read(&proxy.take());
     assert!(pool.status()["last_scrub"].is_u64());
     assert_eq!(of_stores(&pool, "last_read"), [Value::Null, Value::Null]);
     pool.ok("scrub POOL");
@@ -147,7 +152,7 @@ fn only_a_full_scrub_reads_priced_disks_while_free_ones_suffice() {
         pool.json(0, "scrub POOL --skip-priced")["shards_repaired"],
         1
     );
-    assert_eq!(shard_bytes(&proxy.take()), 0);
+    assert_no_shard_read(&proxy.take());
 
     pool.unmount();
     pool.mount(&format!("{UNCACHED},scrub_interval=2s"));
@@ -161,7 +166,7 @@ fn only_a_full_scrub_reads_priced_disks_while_free_ones_suffice() {
     server.endpoint.delete(&before[1][0].key);
     next_scrub();
     wait_until("the shard is back", || shards()[1].len() == before[1].len());
-    assert_eq!(shard_bytes(&proxy.take()), 0);
+    assert_no_shard_read(&proxy.take());
     assert_eq!(of_stores(&pool, "last_read"), last_read);
 }
 
@@ -184,12 +189,14 @@ fn a_rebuild_costs_what_it_said_and_three_directories_take_the_journal() {
     lost.iter()
         .for_each(|shard| fs::remove_file(shard).unwrap());
     proxy.take();
-    let objects = server.endpoint.objects("tank/");
     let output = pool.command("rebuild POOL --cost --json").output().unwrap();
     let estimate: Value = serde_json::from_slice(&output.stdout).unwrap();
     let figure = |name: &str| estimate[name].as_f64().unwrap();
-    assert_eq!(shard_bytes(&proxy.take()), 0);
-    assert_eq!(server.endpoint.objects("tank/"), objects);
+    for request in proxy.take() {
+        let is_read = ["GET", "HEAD"].contains(&request.method.as_str());
+        assert!(is_read || request.path.ends_with("/lock"), "{request:?}");
+        assert_no_shard_read(&[request]);
+    }
     assert!(
         pool.shards(0).is_empty() && figure("priced_bytes") > 0.0,
         "{estimate}"

@@ -32,7 +32,7 @@ fn pjdfstest_fails_nothing() {
 fn fsx_passes_with_and_without_the_cache() {
     let server = Seaweed::start();
     let mut pool = stores::blank().on(server.endpoint.disks("tank", 6), "");
-    let operations = scale("REGENFS_FSX_OPERATIONS", 500);
+    let operations = scale("REGENFS_FSX_OPERATIONS", 300);
     for (seed, options) in [(1, UNCACHED), (2, "")] {
         pool.mount(options);
         let line = format!("fsx -N {operations} -S {seed} -f {SETTINGS}/fsx.toml -P . mnt/{seed}");

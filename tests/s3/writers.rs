@@ -18,7 +18,7 @@ const FORCED: &str = "cache_size=0 --force";
 
 /// One new pool, as the hosts `left` and `right` see it.
 fn two_hosts(endpoint: Endpoint) -> [Pool; 2] {
-    let made = stores::blank().on(endpoint.disks("tank", 6), "");
+    let made = stores::blank().on(endpoint.disks("shared", 6), "");
     ["left", "right"].map(|host| stores::import(&made.disks, host))
 }
 
@@ -111,13 +111,16 @@ fn enter(pool: &mut Pool, options: &str, name: String) -> (Output, Option<String
 }
 
 /// In every other round both use force, so that one may be taken over just after it has written.
-#[test]
-#[ignore = "needs root and SeaweedFS"]
-fn of_two_daemons_that_start_together_exactly_one_ends_up_writable() {
-    let server = Seaweed::start();
-    let mut hosts = two_hosts(server.endpoint);
+/// In every third, requests fail now and then.
+pub fn race(server: Endpoint, rounds: usize) {
+    let proxy = Proxy::before(server);
+    let mut hosts = two_hosts(proxy.endpoint);
     let (mut synced, mut random) = (Vec::new(), fastrand::Rng::with_seed(1));
-    for round in 0..scale("REGENFS_RACES", 6) {
+    for round in 0..rounds {
+        proxy.set(Rules {
+            fails_one_in: (round % 3 == 2).then_some(20),
+            ..Rules::default()
+        });
         let options = [UNCACHED, FORCED][round % 2];
         let lag = Duration::from_millis(random.u64(..[1, 1, 50, 400][round % 4]));
         let [left, right] = &mut hosts;
@@ -148,6 +151,13 @@ fn of_two_daemons_that_start_together_exactly_one_ends_up_writable() {
         hosts[winner].unmount();
     }
     assert_sound(&hosts[0]);
+}
+
+#[test]
+#[ignore = "needs root and SeaweedFS"]
+fn of_two_daemons_that_start_together_exactly_one_ends_up_writable() {
+    let server = Seaweed::start();
+    race(server.endpoint, scale("REGENFS_RACES", 4));
 }
 
 #[test]

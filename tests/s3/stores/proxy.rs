@@ -46,12 +46,14 @@ pub struct Request {
     pub bytes_sent: u64,
     /// Of the reply's body.
     pub bytes_fetched: u64,
+    pub status: u16,
     pub fault: Option<Fault>,
 }
 
 /// What these requests read of shards.
 pub fn shard_bytes(requests: &[Request]) -> u64 {
-    let is_read = |it: &&Request| it.method == "GET" && it.path.contains("/shards/");
+    let is_read =
+        |it: &&Request| it.method == "GET" && it.status < 300 && it.path.contains("/shards/");
     let reads = requests.iter().filter(is_read);
     reads.map(|it| it.bytes_fetched).sum()
 }
@@ -135,6 +137,7 @@ fn relay(mut client: &TcpStream, server: Endpoint, state: &Mutex<State>) -> io::
             path: request.word(1).split('?').next().unwrap().to_owned(),
             bytes_sent: request.body.len() as u64,
             bytes_fetched: reply.body.len() as u64,
+            status: reply.word(1).parse().unwrap(),
             fault,
         });
         match fault {
