@@ -5,7 +5,8 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::label::{BadLabel, DiskId, Identity, Label, Member};
-use super::presence::{Attendance, DiskState, Slot, lock};
+use super::presence::{Attendance, DiskState, lock};
+use super::slot::Slot;
 use super::{Pool, create};
 use crate::disk::s3::Address;
 use crate::disk::{Drive, Lane, Space};

@@ -16,6 +16,7 @@ mod paths;
 mod presence;
 mod retention;
 mod settings;
+mod slot;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::io::{self, ErrorKind};
@@ -42,10 +43,11 @@ use medium::Medium;
 pub(crate) use paths::{
     absolute, check_outside, disk_path, locate, names_disk, pool_files, resolved,
 };
-use presence::Slot;
-pub(crate) use presence::{Attendance, DiskState, Standing, is_worth_a_request};
+pub(crate) use presence::{Attendance, DiskState};
 pub(crate) use retention::Retention;
 pub(crate) use settings::Settings;
+use slot::Slot;
+pub(crate) use slot::{Standing, is_worth_a_request};
 
 /// How long to wait for a lock whose holder may be just about to exit.
 const LOCK_PATIENCE: Duration = Duration::from_secs(2);

@@ -1,7 +1,6 @@
 //! Follows disks as they leave and return. Nothing is kept open of one that has left, so that its
 //! drive can be unmounted.
 
-use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -11,7 +10,8 @@ use serde::{Deserialize, Serialize};
 
 use super::election::{self, Finding};
 use super::label::{DiskId, Label, Member, PoolId, State};
-use super::{Pool, lease, names_disk, offline};
+use super::slot::{Slot, Standing, is_worth_a_request};
+use super::{Pool, names_disk, offline};
 use crate::disk::{Disk, Drive, ErrorCounts, LABEL, Lane, MAX_LABEL_BYTES, Pending, TRIAL};
 use crate::text;
 
@@ -20,98 +20,6 @@ const FIRST_RETRY: Duration = Duration::from_secs(2);
 const MAX_RETRY_DOUBLINGS: u32 = 10;
 /// A probe does not wait for a slow disk: the next one will look again.
 const PROBE_PATIENCE: Duration = Duration::from_millis(500);
-/// Each look at a dead drive costs lines in the kernel's log, so the pauses double from this to that.
-const FIRST_REST: Duration = Duration::from_secs(8);
-const LONGEST_REST: Duration = Duration::from_secs(10 * 60);
-/// A look at a store that is down costs nothing. At one that answers, the pauses double from this.
-const STORE_REST: Duration = Duration::from_secs(1);
-
-/// How a path stands before a probe.
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Standing {
-    Online,
-    /// Its disk is faulted or missing, and may be back at any moment.
-    Awaited,
-    /// Its disk is offline, or the last look failed a short while ago.
-    Resting,
-}
-
-/// One path of the pool file.
-pub(super) struct Slot {
-    pub drive: Arc<Drive>,
-    /// The member at this path, or why there is none.
-    pub holds: Result<DiskId, String>,
-    /// The number of the epoch whose state its label holds.
-    pub epoch: u32,
-    retries: u32,
-    retry_at: Option<Duration>,
-    /// Since when every look has failed.
-    failing_since: Option<Duration>,
-    rests_until: Duration,
-    /// Such a drive comes back with no change to the machine's mounts, and so never rests.
-    was_remote: bool,
-    /// A store has no cache to make the next look quicker, so its answer is kept for the next probe.
-    slow_look: Option<Pending<Vec<u8>>>,
-}
-
-impl Slot {
-    pub(super) fn new(drive: Arc<Drive>, finding: Finding, state: &State) -> Slot {
-        let epoch = finding.as_ref().map_or(0, |label| label.state.epoch.number);
-        let holds = finding.map(|label| label.disk);
-        if let Some(member) = holds.as_ref().ok().and_then(|id| state.member(*id)) {
-            drive.count(|errors| *errors = member.errors);
-        }
-        Slot {
-            rests_until: if holds.as_ref().is_err_and(|it| it == offline::REASON) {
-                Duration::MAX
-            } else {
-                Duration::ZERO
-            },
-            drive,
-            holds,
-            epoch,
-            retries: 0,
-            retry_at: None,
-            failing_since: None,
-            was_remote: false,
-            slow_look: None,
-        }
-    }
-
-    fn standing(&self, now: Duration) -> Standing {
-        match self.holds {
-            Ok(_) if !self.drive.is_hung() && !self.drive.is_faulted() => Standing::Online,
-            Err(_) if now < self.rests_until => Standing::Resting,
-            Ok(_) if now < self.rests_until && self.drive.bucket().is_some() => Standing::Resting,
-            _ => Standing::Awaited,
-        }
-    }
-
-    fn note_look(&mut self, now: Duration, failure: Option<ErrorKind>) {
-        if self.drive.bucket().is_some() {
-            let is_in_vain = self.holds.is_err() || self.drive.is_faulted();
-            let is_paid_for = is_in_vain && failure != Some(ErrorKind::NotConnected);
-            self.failing_since = is_paid_for.then(|| self.failing_since.unwrap_or(now));
-            let rest = now - self.failing_since.unwrap_or(now);
-            if self
-                .holds
-                .as_ref()
-                .err()
-                .is_none_or(|it| it != offline::REASON)
-            {
-                self.rests_until = now + rest.clamp(STORE_REST, lease::RENEWAL_INTERVAL);
-            }
-            return;
-        }
-        let has_failed =
-            failure.is_some_and(|it| !matches!(it, ErrorKind::NotFound | ErrorKind::Other));
-        self.failing_since =
-            (has_failed && !self.was_remote).then(|| self.failing_since.unwrap_or(now));
-        if let Some(since) = self.failing_since {
-            self.rests_until = now + (now - since).clamp(FIRST_REST, LONGEST_REST);
-        }
-    }
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -142,16 +50,6 @@ fn look(drive: &Arc<Drive>, pool: PoolId, state: Arc<State>) -> Pending<Vec<u8>>
             let _ = drive.measure(disk);
         }
         Ok(label)
-    })
-}
-
-/// Whether a store should be looked at unasked. `None` for a directory.
-pub(crate) fn is_worth_a_request(drive: &Drive, standing: Standing) -> Option<bool> {
-    let bucket = drive.bucket()?;
-    Some(match standing {
-        Standing::Online => bucket.has_failed(),
-        Standing::Awaited => true,
-        Standing::Resting => drive.is_cut_off(),
     })
 }
 
