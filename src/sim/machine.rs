@@ -11,7 +11,7 @@ use fastrand::Rng;
 use parking_lot::Mutex;
 
 use super::medium::{Medium, Node};
-use super::store::{self, Store};
+use super::store::{self, SimulatedStore};
 use crate::disk::durable::{Durable, Files};
 use crate::disk::s3::{Address, Holder, Objects};
 use crate::disk::{Disk, Host, LABEL, Naming, SHARDS, Space, Unsynced, is_full};
@@ -139,7 +139,7 @@ impl Host for Machine {
 
     fn objects(&self, address: &Address, _: Duration) -> Arc<dyn Objects> {
         let path = store::address(address.prefix.trim_end_matches('/'));
-        Arc::new(Store(self.disk_at(&path)))
+        Arc::new(SimulatedStore(self.disk_at(&path)))
     }
 
     /// Nobody, and so one that has ended.

@@ -25,7 +25,7 @@ pub fn address(name: &str) -> PathBuf {
     format!("s3://sim/{name}?size=256M&endpoint=http://{name}.invalid&egress={egress}").into()
 }
 
-pub struct Store(pub SimulatedDisk);
+pub struct SimulatedStore(pub SimulatedDisk);
 
 fn bytes<'a>(medium: &'a Medium, name: &str) -> Attempt<&'a [u8]> {
     Ok(medium.bytes(medium.file(name).or(Err(Failure::Absent))?))
@@ -35,7 +35,7 @@ fn tag(bytes: &[u8]) -> String {
     format!("{:x}", XxHash3_64::oneshot(bytes))
 }
 
-impl Store {
+impl SimulatedStore {
     fn serve<T>(
         &self,
         changes: bool,
@@ -60,7 +60,7 @@ impl Store {
     }
 }
 
-impl Objects for Store {
+impl Objects for SimulatedStore {
     fn get(&self, name: &str, _: usize) -> Attempt<Object> {
         self.serve(false, |medium, _, _| {
             bytes(medium, name).map(|bytes| Object {
