@@ -62,7 +62,7 @@ TYPES = {
     "Packing": "compression:u8 is_framed:u8",
     "FrameMap": "data_bytes frame_bytes lengths:[uint] salt:Salt?",
     "Snapshot": "name:bytes created:Time next_inode is_scheduled:u8 is_salvaged:u8 is_deleted:u8",
-    "Keyring": "pool:u128le cipher last_id keys:[Key]",
+    "Keyring": "pool:u128le cipher last_id keys:[Key] compression_proof:Salt?",
     "Key": "id kind created:int memory_kib passes salt:Salt wrapped:bytes",
 }
 FEATURES = {b"reflinks", b"snapshots", b"compression", b"encryption"}

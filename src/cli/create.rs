@@ -91,14 +91,15 @@ pub(super) fn create(
         .encrypt
         .then(|| Passphrase::choose(key_file, "--key-file"))
         .transpose()?;
+    let compression = args.compress.unwrap_or_default();
     let (keyring, recovery_key) = passphrase
         .as_ref()
-        .map(key::first_keys)
+        .map(|it| key::first_keys(it, compression))
         .transpose()?
         .unzip();
     let choices = Choices {
         features,
-        compression: args.compress.unwrap_or_default(),
+        compression,
         keyring,
     };
     let mut file = pool::create(&host, &path, &disks, &codec, choices, index)?;

@@ -12,7 +12,7 @@ use crate::crypt::{KeyKind, Keyring, MasterKey, Passphrase};
 use crate::daemon::protocol::{Reply, Request};
 use crate::error::{Result, fail};
 use crate::meta::Time;
-use crate::pool::{DiskState, PoolFile};
+use crate::pool::{Compression, DiskState, PoolFile};
 use crate::text;
 
 fn now() -> i64 {
@@ -20,9 +20,13 @@ fn now() -> i64 {
 }
 
 /// Those of a new pool, with its id, and its recovery key.
-pub(super) fn first_keys(passphrase: &Passphrase) -> Result<(Keyring, Passphrase)> {
+pub(super) fn first_keys(
+    passphrase: &Passphrase,
+    compression: Compression,
+) -> Result<(Keyring, Passphrase)> {
     let master = MasterKey::generate()?;
     let mut keyring = Keyring::new(&master, fastrand::u128(..));
+    keyring.allow_compression(&master, compression.is_on());
     keyring.add_passphrase(&master, passphrase, now())?;
     let recovery_key = keyring.add_recovery_key(&master, now())?;
     Ok((keyring, recovery_key))

@@ -63,6 +63,13 @@ pub(crate) struct Keyring {
     /// No id is used twice.
     last_id: u32,
     pub slots: Vec<Slot>,
+    /// Shows that compression was asked for with the key. Whoever else could switch it on would
+    /// learn of the files from the lengths of stripes.
+    compression_proof: Option<[u8; 16]>,
+}
+
+fn compression_proof(master: &MasterKey) -> [u8; 16] {
+    master.hash_name(0, 0, b"compression")
 }
 
 impl Slot {
@@ -95,7 +102,16 @@ impl Keyring {
             cipher: master.cipher,
             last_id: 0,
             slots: Vec::new(),
+            compression_proof: None,
         }
+    }
+
+    pub(crate) fn allow_compression(&mut self, master: &MasterKey, is_allowed: bool) {
+        self.compression_proof = is_allowed.then(|| compression_proof(master));
+    }
+
+    pub(crate) fn allows_compression(&self, master: &MasterKey) -> bool {
+        self.compression_proof == Some(compression_proof(master))
     }
 
     pub(crate) fn pool(&self) -> u128 {

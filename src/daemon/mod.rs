@@ -179,6 +179,10 @@ impl Service {
             !self.owners.content.is_started(),
             self.owners.pool.state().journal.is_empty(),
         );
+        let edit = &|state: &mut State| {
+            settings::undo_forged_compression(&store.access, state);
+            edit(state);
+        };
         let loss = store.loss().filter(|_| accepts_loss);
         if let Some(loss) = &loss {
             log::warn!("accepting the loss of metadata: {loss}");

@@ -1,9 +1,9 @@
 //! Changes to what the label says of a pool: its features, its compression and its keys.
 
 use super::Service;
-use crate::crypt::Keyring;
+use crate::crypt::{Access, Keyring};
 use crate::error::{Error, Result, fail};
-use crate::pool::{Compression, Quorum};
+use crate::pool::{Compression, Quorum, State};
 use crate::text;
 
 /// Gives the pool a feature, before anything is written that needs it. Returns whether it was new.
@@ -42,9 +42,26 @@ pub(super) fn check_compression(service: &Service, compression: Compression) -> 
 
 pub(super) fn set_compression(service: &Service, compression: Compression) -> Result<()> {
     let _alone = service.jobs.membership.lock();
+    let master = service.owners.store.access.key()?;
     service.reconfigure(Quorum::Both, false, &|state| {
-        state.set_compression(compression)
+        state.set_compression(compression);
+        if let Some((keyring, master)) = state.keyring.as_mut().zip(master) {
+            keyring.allow_compression(master, compression.is_on());
+        }
     })
+}
+
+/// Switches off a compression that nobody with the key has asked for.
+pub(super) fn undo_forged_compression(access: &Access, state: &mut State) {
+    if let (Some(keyring), Ok(Some(master))) = (&state.keyring, access.key())
+        && state.compression.is_on()
+        && !keyring.allows_compression(master)
+    {
+        log::error!(
+            "compression was switched on without the key, and is off again; someone has altered the disks"
+        );
+        state.set_compression(Compression::default());
+    }
 }
 
 pub(super) fn keyring(service: &Service) -> Result<Keyring> {

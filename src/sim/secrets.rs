@@ -6,11 +6,12 @@ use std::sync::Arc;
 use super::user::FILE;
 use super::world::{PASSPHRASE, Room, World, is_encrypted, passphrase};
 use super::{for_seeds, settled};
-use crate::daemon::protocol::Request;
+use crate::daemon::protocol::{Request, Work};
 use crate::disk::Lane;
 use crate::error::Errno;
 use crate::meta::{FrameMap, Ino, Stripe, Txn, keys};
 use crate::owners::Owners;
+use crate::pool::{Compression, Quorum, State};
 use crate::space::Purpose;
 use crate::stripe::{StripeId, Traffic};
 
@@ -264,6 +265,34 @@ fn an_altered_id_or_counter_gives_no_file_the_bytes_of_another() {
         assert_eq!(fs.read(a.0, 0, 10).unwrap_err().errno(), Errno::IO);
         assert!(fs.make(Ino::ROOT, Some(b"new"), &FILE).is_err());
     }
+}
+
+#[test]
+fn only_the_key_switches_compression_on() {
+    let is_on = |world: &World| world.service().owners.pool.state().compression.is_on();
+    let mut world = World::new(SEEDS[0], Room::Ample);
+    for compression in [Compression(1), Compression(0)] {
+        let request = Request::Run {
+            work: Work::Compress {
+                compression,
+                code: None,
+            },
+            options: Default::default(),
+            waits: false,
+        };
+        world.ask(&request).unwrap();
+        world.halt(true);
+        world.boot();
+        assert_eq!(is_on(&world), compression.is_on());
+    }
+    let forge = |state: &mut State| state.set_compression(Compression(1));
+    let store = world.service().owners.store.clone();
+    store.reconfigure(Quorum::Both, &forge).unwrap();
+    drop(store);
+    assert!(is_on(&world));
+    world.halt(true);
+    world.boot();
+    assert!(!is_on(&world));
 }
 
 #[test]

@@ -163,9 +163,11 @@ impl World {
         keyring
             .add_passphrase(&master, &passphrase(PASSPHRASE), 0)
             .unwrap();
+        let compression = Compression((seed % 11 >= 5).into());
+        keyring.allow_compression(&master, compression.is_on());
         let choices = Choices {
             features: &[features::REFLINKS, features::SNAPSHOTS][..(seed as usize % 7).min(2)],
-            compression: Compression((seed % 11 >= 5).into()),
+            compression,
             keyring: Some(keyring).filter(|_| is_encrypted(seed)),
         };
         let (path, index) = (folder.path().join("pool.toml"), folder.path().join("index"));
