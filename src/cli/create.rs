@@ -104,7 +104,7 @@ pub(super) fn create(
     };
     let mut file = pool::create(&host, &path, &disks, &codec, choices, index)?;
     // Before anything else can fail.
-    recovery_key.iter().for_each(key::show_recovery_key);
+    recovery_key.iter().try_for_each(key::show_recovery_key)?;
     file.key.given = passphrase;
 
     let service = Service::open(
@@ -169,7 +169,13 @@ fn form_racks(codec: &Codec, disks: &mut [NewDisk]) -> Result<()> {
     racks_misfit(codec, sizes.into_values().collect()).map_or(Ok(()), |it| Err(Error::Usage(it)))
 }
 
-pub(super) fn import(name: &Path, dirs: &[PathBuf], index: Option<&Path>) -> Result<u8> {
+pub(super) fn import(
+    name: &Path,
+    dirs: &[PathBuf],
+    index: Option<&Path>,
+    key_file: Option<&Path>,
+) -> Result<u8> {
+    let passphrase = key_file.map(Passphrase::from_file).transpose()?;
     let paths = dirs
         .iter()
         .map(|dir| disk_path(dir))
@@ -181,8 +187,11 @@ pub(super) fn import(name: &Path, dirs: &[PathBuf], index: Option<&Path>) -> Res
         paths,
         index.map(absolute).transpose()?,
     )?;
-    file.leasing = Leasing::Skip;
-    let opened = Pool::open(host, &file, Duration::ZERO);
+    (file.leasing, file.key.given) = (Leasing::Skip, passphrase);
+    let opened = Pool::open(host, &file, Duration::ZERO).and_then(|pool| {
+        file.access(pool.state().keyring.as_ref(), false)
+            .map(|_| pool)
+    });
     let pool = Arc::new(opened.inspect_err(|_| drop(std::fs::remove_file(&file.path)))?);
     for warning in drive_warnings(&pool, &Ledger::new(pool.clone(), stripe_capacity)) {
         log::warn!("{warning}");

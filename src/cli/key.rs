@@ -1,5 +1,6 @@
 //! `key`, and the first keys of a new pool. Passphrases and the master key stay in this process.
 
+use std::io::Write;
 use std::path::Path;
 use std::time::SystemTime;
 
@@ -32,11 +33,19 @@ pub(super) fn first_keys(
     Ok((keyring, recovery_key))
 }
 
-pub(super) fn show_recovery_key(key: &Passphrase) {
-    say!(
+/// Here even a closed pipe is an error.
+pub(super) fn show_recovery_key(key: &Passphrase) -> Result<()> {
+    writeln!(
+        std::io::stdout(),
         "The recovery key opens the pool in place of a passphrase. It is shown only now, so keep it off this machine:\n\n  {}\n",
         String::from_utf8_lossy(key.bytes())
-    );
+    )
+    .or_else(|error| {
+        fail!(
+            "the pool has a new recovery key that could not be printed: {error}. \
+             Drop it with `regenfs key remove`, and make another with `regenfs key add --recovery`"
+        )
+    })
 }
 
 pub(super) fn run(command: Key, load: impl Fn(&Path) -> Result<PoolFile>) -> Result<u8> {
@@ -86,8 +95,12 @@ pub(super) fn run(command: Key, load: impl Fn(&Path) -> Result<PoolFile>) -> Res
     let removed = removed.filter(|id| added.is_none() || !is_recovery(id));
     removed.map_or(Ok(()), |id| new.remove(id))?;
     new.check_count()?;
-    client::request(&locked, &Request::SetKeys { old, new })?;
-    recovery_key.iter().for_each(show_recovery_key);
+    client::request(&locked, &Request::SetKeys { old, new }).inspect_err(|_| {
+        if added.and(removed).is_some() {
+            log::warn!("some labels may have the change; keep both passphrases until one has opened the pool with all its disks");
+        }
+    })?;
+    recovery_key.iter().try_for_each(show_recovery_key)?;
     added.inspect(|id| say!("Added key {id}."));
     if let Some(id) = removed {
         say!("Removed key {id}.");

@@ -68,6 +68,11 @@ pub fn run() -> ExitCode {
             dispatch(cli, &matches)
         }
     };
+    // Another code says more than that of a failure.
+    let outcome = outcome.and_then(|code| match code {
+        0 => output::check().map(|()| 0),
+        _ => Ok(code),
+    });
     ExitCode::from(outcome.unwrap_or_else(|error| {
         logging::complain(&error);
         error.exit_code()
@@ -134,7 +139,9 @@ fn dispatch(Cli { command, key_file }: Cli, matches: &clap::ArgMatches) -> Resul
         Command::Demo { dir, keep } => demo::run(dir, keep),
         Command::Plan(args) => plan::run(&args),
         Command::Create(args) => create::create(&args, key_file.as_deref(), matches),
-        Command::Import { pool, dirs, index } => create::import(&pool, &dirs, index.as_deref()),
+        Command::Import { pool, dirs, index } => {
+            create::import(&pool, &dirs, index.as_deref(), key_file.as_deref())
+        }
         Command::Mount(args) => mount::mount(&args, load(&args.pool)?),
         Command::Key(command) => key::run(command, load),
         Command::Unmount { pool } => mount::unmount(&load(&pool)?),
@@ -279,10 +286,11 @@ fn dispatch(Cli { command, key_file }: Cli, matches: &clap::ArgMatches) -> Resul
                     is_paused: action == JobAction::Pause,
                 }),
             };
+            let file = load(&pool)?;
             change
                 .iter()
-                .try_for_each(|change| client::request(&load(&pool)?, change).map(drop))?;
-            show(&pool, &Request::ListJobs, format.json)
+                .try_for_each(|change| client::request(&file, change).map(drop))?;
+            self::show(&file, &Request::ListJobs, format.json)
         }
     }
 }

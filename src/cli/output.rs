@@ -1,18 +1,39 @@
 //! Results go to standard output. A closed pipe is no error.
 
-use std::io::IsTerminal;
+use std::io::{self, ErrorKind, IsTerminal};
+use std::sync::OnceLock;
 
 use comfy_table::{CellAlignment, Table, presets};
 use serde::Serialize;
 
-/// `println!` that does not panic.
+use crate::error::{Result, fail};
+
+static FIRST_FAILURE: OnceLock<io::Error> = OnceLock::new();
+
+/// `println!` that leaves its failure to [`check`].
 macro_rules! say {
     ($($text:tt)*) => {{
         use std::io::Write;
-        let _ = writeln!(std::io::stdout(), $($text)*);
+        $crate::cli::output::note(writeln!(std::io::stdout(), $($text)*))
     }};
 }
 pub(super) use say;
+
+pub(super) fn note(written: io::Result<()>) {
+    if let Err(error) = written
+        && error.kind() != ErrorKind::BrokenPipe
+    {
+        let _ = FIRST_FAILURE.set(error);
+    }
+}
+
+/// Call it when all is said, so that output which was cut short does not pass for whole.
+pub(super) fn check() -> Result<()> {
+    match FIRST_FAILURE.get() {
+        Some(error) => fail!("the command has run, but its output could not be written: {error}"),
+        None => Ok(()),
+    }
+}
 
 pub(super) fn print(value: &impl Serialize, as_json: bool, as_text: impl FnOnce()) {
     match as_json {

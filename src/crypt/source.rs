@@ -154,6 +154,16 @@ impl KeySource {
 
     /// The master key, and the id of the key that opened it.
     pub(crate) fn unlock(&self, keyring: &Keyring, pool: &str) -> Result<(MasterKey, u32)> {
+        self.find(keyring, pool).map(|(unlocked, _)| unlocked)
+    }
+
+    /// Gets a right passphrase now and keeps it, so that nobody is asked twice.
+    pub(crate) fn settle(&mut self, keyring: &Keyring, pool: &str) -> Result<()> {
+        self.given = Some(self.find(keyring, pool)?.1);
+        Ok(())
+    }
+
+    fn find(&self, keyring: &Keyring, pool: &str) -> Result<((MasterKey, u32), Passphrase)> {
         let pool = text::plain(pool.as_bytes());
         let wrong = || {
             Error::Failed(format!(
@@ -161,7 +171,7 @@ impl KeySource {
             ))
         };
         if let Some(passphrase) = self.unattended()? {
-            return keyring.unlock(&passphrase)?.ok_or_else(wrong);
+            return Ok((keyring.unlock(&passphrase)?.ok_or_else(wrong)?, passphrase));
         }
         for attempt in 0..PROMPTS {
             let question = format!(
@@ -186,7 +196,7 @@ impl KeySource {
                 ),
             };
             if let Some(unlocked) = keyring.unlock(&passphrase)? {
-                return Ok(unlocked);
+                return Ok((unlocked, passphrase));
             }
         }
         Err(wrong())

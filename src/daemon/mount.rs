@@ -8,7 +8,7 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
 use super::control::{self, Server};
-use super::protocol::Request;
+use super::protocol::{Reply, Request};
 use super::{Mode, Service, supervisor};
 use crate::disk::{RealHost, Remains};
 use crate::error::{Context, Result, fail};
@@ -49,7 +49,7 @@ pub(crate) fn dead_mount(file: &PoolFile) -> Option<PathBuf> {
     }
 }
 
-fn prepare(file: &PoolFile, point: &Path) -> Result<PathBuf> {
+fn prepare(file: &mut PoolFile, point: &Path) -> Result<PathBuf> {
     dead_mount(file);
     let point = resolved(&std::path::absolute(point).context(|| "the mount point is not a path")?);
     if let Some(status) = control::status(file)?
@@ -66,6 +66,12 @@ fn prepare(file: &PoolFile, point: &Path) -> Result<PathBuf> {
                 "the pool is already mounted {place}, by process {pid}; `regenfs unmount {}` stops that",
                 file.argument()
             );
+        }
+        // A mount that works is not given up for one that lacks the key.
+        if status.encrypted
+            && let Some(Reply::Keys(keyring)) = control::insist(file, &Request::ListKeys)?
+        {
+            file.key.settle(&keyring, &file.name())?;
         }
         control::insist(file, &Request::Unmount)?;
     }
@@ -110,14 +116,14 @@ fn await_end(service: &Service, ends: &Receiver<End>) -> End {
 /// Serves the pool until it is unmounted or a signal comes. `on_ready` is called once the
 /// filesystem answers. Returns whether metadata was lost.
 pub(crate) fn serve(
-    file: PoolFile,
+    mut file: PoolFile,
     point: &Path,
     mut options: MountOptions,
     on_ready: impl FnOnce(&Service),
 ) -> Result<bool> {
     crate::disk::tune_allocator();
     fuse::become_io_flusher();
-    let point = prepare(&file, point)?;
+    let point = prepare(&mut file, point)?;
     let mode = Mode {
         may_write: !options.is_read_only,
         is_daemon: true,

@@ -73,6 +73,64 @@ fn a_wrong_key_or_none_is_refused_and_changes_nothing() {
 }
 
 #[test]
+fn a_service_with_a_wrong_key_leaves_the_mount_that_was_made_by_hand() {
+    let mut pool = encrypted(3, "");
+    pool.mount(" --key-file first");
+    let mut service = pool.command("mount --foreground POOL mnt --key-file second");
+    let output = service.env("NOTIFY_SOCKET", pool.path("none")).output();
+    assert!(printed(&output.unwrap()).contains("no key of the pool"));
+    assert_eq!(pool.status()["pid"], pool.pid.unwrap());
+}
+
+#[test]
+fn import_tries_a_key_that_it_is_given() {
+    let pool = encrypted(3, "");
+    let line = "import other.toml d0 d1 d2 --index index --key-file";
+    pool.refuses(1, &format!("{line} second"), "no key of the pool");
+    pool.ok(&format!("{line} first"));
+    let plain = Pool::new(3, "");
+    plain.refuses(1, &format!("{line} tank.toml"), "not encrypted");
+}
+
+#[test]
+fn output_that_cannot_be_written_is_a_failure() {
+    let pool = encrypted(3, "");
+    for (line, reason) in [
+        ("key add POOL --recovery --key-file first", "key remove"),
+        (
+            "create other.toml a b --index index --encrypt --key-file first",
+            "key remove",
+        ),
+        ("status POOL --json", "could not be written"),
+    ] {
+        let full = fs::File::options().write(true).open("/dev/full").unwrap();
+        let output = pool.command(line).stdout(full).output().unwrap();
+        assert_eq!(output.status.code(), Some(1), "{line}");
+        assert!(printed(&output).contains(reason), "{line}");
+    }
+}
+
+#[test]
+fn a_change_of_passphrase_that_fails_says_to_keep_both() {
+    let pool = encrypted(3, "");
+    pool.take_away(&[0, 1]);
+    let line = "key change POOL --key-file first --new-key-file second";
+    pool.refuses(1, line, "keep both");
+}
+
+#[test]
+fn a_key_on_standard_input_is_read_once() {
+    let pool = encrypted(3, "");
+    let key = fs::File::open(pool.path("first")).unwrap();
+    let output = pool
+        .command("job cancel POOL --key-file -")
+        .stdin(key)
+        .output()
+        .unwrap();
+    assert!(output.status.success(), "{}", printed(&output));
+}
+
+#[test]
 fn keys_are_added_changed_and_removed_without_rewriting_data() {
     let mut pool = encrypted(3, "");
     pool.mount(" --key-file first");
