@@ -5,7 +5,9 @@ use super::step::Step;
 use crate::disk::afford_descriptors;
 use crate::error::Result;
 use crate::meta::Stripe;
-use crate::stripe::{Encoding, Findings, Pinned, Staged};
+use crate::pool::State;
+use crate::space::Layout;
+use crate::stripe::{Encoding, Findings, Pinned, Shard, Staged};
 
 const MAX_WAITING_SHARDS: usize = 32;
 
@@ -13,6 +15,25 @@ pub(super) struct Repair {
     pub stripe: Pinned,
     pub findings: Findings,
     pub staged: Vec<Staged>,
+}
+
+impl Repair {
+    /// Moves are planned as a set, so one may count on another, which has failed, to leave its domain.
+    fn drop_moves_that_crowd(&mut self, state: &State) {
+        let disk_after = |(at, shard): (usize, &Shard)| {
+            let staged = self.staged.iter().find(|it| it.shard == at);
+            staged.map(|it| it.disk).or(shard.disk)
+        };
+        let after = self.stripe.shards.iter().enumerate().filter_map(disk_after);
+        let allowed = Layout::new(state, &self.stripe.codec)
+            .per_domain
+            .max(Layout::crowding(state, self.stripe.disks()));
+        if Layout::crowding(state, after) > allowed {
+            let damage = &self.findings.damage;
+            self.staged
+                .retain(|it| !damage.bad_blocks(it.shard).is_empty());
+        }
+    }
 }
 
 impl Step<'_> {
@@ -38,11 +59,10 @@ impl Step<'_> {
         let mut repairs = std::mem::take(&mut *self.repairs.lock());
         let failed = Staged::sync(repairs.iter_mut().flat_map(|it| &mut it.staged));
         let record = |mut repair: Repair| {
-            let lost = repair
-                .staged
-                .extract_if(.., |it| failed.contains(&it.disk))
-                .count();
-            self.skip((lost > 0).into());
+            let wanted = repair.staged.len();
+            repair.staged.retain(|it| !failed.contains(&it.disk));
+            repair.drop_moves_that_crowd(&self.owners.pool.state());
+            self.skip((repair.staged.len() < wanted).into());
             self.record(repair)
         };
         repairs.into_iter().map(record).fold(Ok(()), Result::and)

@@ -29,7 +29,7 @@ use crate::error::Result;
 use crate::pool::{DiskId, Pool, Role};
 use crate::space::Ledger;
 pub(crate) use damage::{Damage, coalesce};
-pub(crate) use encoding::{Encoding, StripeId};
+pub(crate) use encoding::{Encoding, Shard, StripeId};
 pub(crate) use fetch::{SLOW_READ, Traffic};
 pub(crate) use garbage::{Discarded, Garbage, Pinned, ShardFile};
 use helper::Helpers;

@@ -194,6 +194,26 @@ fn stripes_and_metadata_spread_over_domains_so_that_a_whole_one_may_go() {
 }
 
 #[test]
+fn a_rebalance_whose_moves_fail_in_part_crowds_no_domain() {
+    let mut pool = Pool::blank();
+    pool.disks = (0..10).map(|disk| format!("d{disk}")).collect();
+    pool.ok("create POOL --domain a d0 d1 --domain b d2 d3 --domain c d4 d5 --index index");
+    pool.mount("");
+    (0..16).for_each(|seed| files::write(&pool.mnt.join(seed.to_string()), seed, MIB));
+    pool.unmount();
+    for (disk, domain) in [(6, "a"), (7, "b"), (8, "c"), (9, "new")] {
+        pool.ok(&format!("disk add POOL d{disk} --domain {domain}"));
+    }
+    let shards = pool.disk(9).join("shards");
+    let _ = std::fs::remove_dir(&shards);
+    std::fs::write(shards, "no folder").unwrap();
+    pool.exits(1, "rebalance POOL");
+    let status = pool.command("status POOL --json").output().unwrap().stdout;
+    let status: serde_json::Value = serde_json::from_slice(&status).unwrap();
+    assert_eq!(status["domain_tolerance"], 1);
+}
+
+#[test]
 fn racks_that_do_not_fit_the_code_are_refused() {
     let domains = "--domain a 0 1 2 3 4 5 --domain b 6 7 8 9 10 11";
     Pool::blank().refuses(
