@@ -85,7 +85,10 @@ impl Lifetimes {
         if is_free && held.orphans.remove(&ino) {
             held.dying += 1;
             drop(held);
-            if let Err(error) = self.destroy(ino) {
+            // A salvage counts what files hold, and destroys the orphans when it is done.
+            if self.content.is_started()
+                && let Err(error) = self.destroy(ino)
+            {
                 warn_of_kept_space(&error);
             }
             self.held.lock().dying -= 1;
@@ -116,9 +119,17 @@ impl Lifetimes {
         self.held.lock().handles.keys().copied().collect()
     }
 
+    /// Those that the kernel still holds as well, since it will not ask for them again.
+    pub(super) fn destroy_all_orphans(&self) -> Result<()> {
+        self.held.lock().orphans.clear();
+        self.destroy_orphans()
+    }
+
     pub(super) fn destroy_orphans(&self) -> Result<()> {
+        let is_held = |ino: u64| self.held.lock().orphans.contains(&Ino(ino));
         self.store
             .walk(|ino| keys::orphan(Ino(ino)), 0)
+            .filter(|it| !it.as_ref().is_ok_and(|it| is_held(it.0)))
             .try_for_each(|it| match self.destroy(Ino(it?.0)) {
                 // The pool must start all the same, or no snapshot could be deleted.
                 Err(error @ Error::NoSpace(_)) => {

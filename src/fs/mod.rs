@@ -153,7 +153,7 @@ impl Filesystem {
         if self.store.check_begun().is_ok()
             && self.content.is_started()
             && !self.store.access.is_locked()
-            && let Err(error) = self.lifetimes.destroy_orphans()
+            && let Err(error) = self.lifetimes.destroy_all_orphans()
         {
             log::warn!("deleted files keep their space until the next mount: {error}");
         }

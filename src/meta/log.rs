@@ -25,7 +25,12 @@ pub(super) struct Log {
     tail: Mutex<Tail>,
     /// Held while runs are read, copied or merged, so that none is deleted meanwhile.
     pub runs_in_use: Mutex<()>,
+    /// Those that the files on show lack, if the pool was opened with a loss.
+    lost_parts: Mutex<Option<LostParts>>,
 }
+
+/// Parts of the checkpoint, each as the error that names it.
+type LostParts = HashSet<String>;
 
 struct Tail {
     /// Everything since the checkpoint. Runs are made from this, never from the index.
@@ -120,6 +125,7 @@ impl Log {
                 ledger,
                 tail: Mutex::new(tail),
                 runs_in_use: Mutex::default(),
+                lost_parts: Mutex::default(),
             },
             loss.map(str::to_owned),
         )
@@ -195,18 +201,38 @@ impl Log {
         self.rotate_with(&mut tail, &Changes::new(), position, rotation)
     }
 
-    /// Replaces the checkpoint by one run of whatever can still be read, and adds `more`.
+    /// The records that can still be read. It notes which parts cannot.
+    pub(super) fn remains(&self, snapshot: &Snapshot) -> impl Iterator<Item = Result<Change>> {
+        *self.lost_parts.lock() = Some(LostParts::new());
+        snapshot.records().filter(|record| {
+            if let (Err(error), Some(lost)) = (record, &mut *self.lost_parts.lock()) {
+                lost.insert(error.to_string());
+            }
+            record.is_ok()
+        })
+    }
+
+    /// Replaces the checkpoint by one run of whatever can still be read, and adds `more`. Only a
+    /// part that has failed twice is given up, since an error may pass.
     pub(super) fn accept_loss(&self, more: &Changes, rotation: &Rotation) -> Result<()> {
         let runs_in_use = self.runs_in_use.lock();
         let mut next = State::clone(&self.pool.state());
         (rotation.edit)(&mut next);
         let disks = checkpoint::spread(&self.ledger, &next, next.tolerance + 2, &[]);
         let snapshot = self.snapshot(&runs_in_use);
-        let run = checkpoint::write(
-            &self.ledger,
-            disks,
-            snapshot.records().filter(Result::is_ok),
-        )?;
+        let lost = self.lost_parts.lock().take().unwrap_or_else(|| {
+            let errors = snapshot.records().filter_map(Result::err);
+            errors.map(|it| it.to_string()).collect()
+        });
+        let records = snapshot.records().filter_map(|record| match record {
+            Err(error) if lost.contains(&error.to_string()) => None,
+            other => Some(other.map_err(|error| {
+                Error::DataLost(format!(
+                    "{error}, which could a moment ago, so nothing is given up yet. See to its disks, and run the same command again"
+                ))
+            })),
+        });
+        let run = checkpoint::write(&self.ledger, disks, records)?;
         let edit = |state: &mut State| {
             (rotation.edit)(state);
             state.runs = vec![run.clone()];

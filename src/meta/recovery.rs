@@ -104,10 +104,7 @@ pub(super) fn open_index(
             Err(error) => return Err(error),
         }
     }
-    Ok((
-        build(&folder.join(PARTIAL), truth.records().filter(Result::is_ok))?,
-        loss,
-    ))
+    Ok((build(&folder.join(PARTIAL), log.remains(&truth))?, loss))
 }
 
 /// After a crash the index usually lacks only the last few transactions.

@@ -1,6 +1,7 @@
 //! Disks, the index and the pool file are lost, up to the tolerance and beyond it.
 
 use std::fs;
+use std::os::fd::AsRawFd;
 
 use crate::harness::{MIB, Pool, files, flip_byte};
 
@@ -98,18 +99,65 @@ fn a_lost_journal_is_reported_and_never_passed_over() {
     files::verify(&pool.mnt.join("new"), 2, MIB);
 }
 
-#[test]
-fn after_a_loss_of_metadata_nothing_is_deleted_until_the_user_accepts_it() {
+fn checkpoint_files(pool: &Pool) -> Vec<std::path::PathBuf> {
+    (0..6)
+        .flat_map(|disk| pool.files_on(disk, "checkpoint"))
+        .collect()
+}
+
+/// Unmounted, with the checkpoint's files that hold `folder/first` and not `folder/second`.
+fn pool_of_two_runs() -> (Pool, Vec<std::path::PathBuf>) {
     let mut pool = Pool::mounted(6, "");
     fs::create_dir(pool.mnt.join("folder")).unwrap();
     files::write(&pool.mnt.join("folder/first"), 1, MIB);
     pool.unmount();
-    let early: Vec<_> = (0..6)
-        .flat_map(|disk| pool.files_on(disk, "checkpoint"))
-        .collect();
+    let early = checkpoint_files(&pool);
     pool.mount("");
     files::write(&pool.mnt.join("folder/second"), 2, MIB);
     pool.unmount();
+    (pool, early)
+}
+
+#[test]
+fn accepting_a_loss_gives_up_no_part_that_fails_only_then() {
+    let (mut pool, early) = pool_of_two_runs();
+    early.iter().for_each(|part| flip_byte(part, 20));
+    pool.mount_exits(4, "");
+    let mut late = checkpoint_files(&pool);
+    late.retain(|part| !early.contains(part));
+    let line = "disk replace POOL d0 fresh --accept-loss";
+    late.iter().for_each(|part| flip_byte(part, 20));
+    pool.refuses(4, line, "nothing is given up yet");
+    late.iter().for_each(|part| flip_byte(part, 20));
+    pool.ok(line);
+    pool.remount();
+    let mut found = files::below(&pool.mnt).into_iter();
+    files::verify(&found.find(|it| it.ends_with("second")).unwrap(), 2, MIB);
+}
+
+#[test]
+fn accepting_a_loss_spares_an_open_file_that_has_no_name() {
+    let (mut pool, early) = pool_of_two_runs();
+    pool.mount("");
+    let path = pool.mnt.join("nameless");
+    files::write(&path, 3, MIB);
+    let file = fs::File::open(&path).unwrap();
+    fs::remove_file(&path).unwrap();
+    pool.ok("sync POOL");
+    early.iter().for_each(|part| flip_byte(part, 20));
+    pool.exits(4, "scrub POOL");
+    pool.ok("disk replace POOL d0 fresh --accept-loss");
+    rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::DontNeed).unwrap();
+    let by_handle = format!("/proc/self/fd/{}", file.as_raw_fd());
+    files::verify(by_handle.as_ref(), 3, MIB);
+    drop(file);
+    pool.remount();
+    pool.ok("check POOL");
+}
+
+#[test]
+fn after_a_loss_of_metadata_nothing_is_deleted_until_the_user_accepts_it() {
+    let (mut pool, early) = pool_of_two_runs();
     early.iter().for_each(|part| flip_byte(part, 20));
     fs::remove_dir_all(pool.path("index")).unwrap();
 
