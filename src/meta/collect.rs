@@ -76,6 +76,13 @@ impl Store {
             }
         }
         self.garbage.put_back(undecided);
+        // A later owner may have put one back, on a store whose label does not show that yet.
+        if !unneeded.is_empty()
+            && let Err(error) = self.pool.confirm_ownership()
+        {
+            self.garbage.put_back(unneeded);
+            return Err(error);
+        }
         self.garbage
             .delete(&unneeded.iter().map(|(file, _)| *file).collect::<Vec<_>>());
         Ok(fates.iter().any(|fate| *fate != Fate::Undecided))

@@ -139,6 +139,26 @@ fn what_the_owner_commits_in_the_middle_of_a_takeover_is_kept() {
 }
 
 #[test]
+fn an_old_owner_deletes_nothing_from_a_store_that_missed_the_takeover() {
+    for_seeds("missed_the_takeover", 0..10, |seed| {
+        let (world, [old, new, last]) = three_processes(seed);
+        let first = old.open().unwrap();
+        old.work(&first, 3..4);
+        repack_all(&first.owners).unwrap();
+        assert!(first.owners.store.has_garbage());
+        let away = &old.file.disks[0];
+        world.bay(away, |bay| bay.is_away = true);
+        drop(new.open().unwrap());
+        world.bay(away, |bay| bay.is_away = false);
+        let used = || world.bay(away, |bay| bay.medium.used());
+        let before = used();
+        assert!(first.owners.store.collect().is_err() && used() == before);
+        drop(first);
+        last.check();
+    });
+}
+
+#[test]
 fn a_process_that_wakes_after_a_takeover_acknowledges_nothing_and_harms_nothing() {
     for_seeds("wakes_after_a_takeover", 0..120, |seed| {
         let (mut world, [old, new, last]) = three_processes(seed);

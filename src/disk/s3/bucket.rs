@@ -319,8 +319,9 @@ impl Disk for Bucket {
                 .map(|(name, size)| (name.as_str(), -(size.unwrap_or(0) as i64)))
                 .collect();
             // A process that stood still must not delete what the next owner has put back.
-            self.judge(&self.label()?)?;
-            self.listings.change(&growth, || self.link.delete(batch))?;
+            let check = || self.judge(&self.label()?);
+            self.listings
+                .change(&growth, || self.link.delete_after(check, batch))?;
         }
         Ok(())
     }

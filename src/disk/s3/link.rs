@@ -113,7 +113,19 @@ impl Link {
     }
 
     pub(super) fn delete(&self, names: &[String]) -> io::Result<()> {
-        Ok(self.insist(|objects| objects.delete(names))?)
+        self.delete_after(|| Ok(()), names)
+    }
+
+    /// `check` comes before each attempt.
+    pub(super) fn delete_after(
+        &self,
+        check: impl Fn() -> io::Result<()>,
+        names: &[String],
+    ) -> io::Result<()> {
+        self.insist(|objects| match check() {
+            Ok(()) => objects.delete(names).map(Ok),
+            refusal => Ok(refusal),
+        })?
     }
 
     pub(super) fn label(&self) -> io::Result<Vec<u8>> {
