@@ -241,7 +241,11 @@ impl Service {
         if !waits {
             return self.owners.commits.commit().map(|()| Reply::Done);
         }
-        let Outcome { counts, lost } = self.await_job(kind, &ticket, watcher)?;
+        let outcome = self.await_job(kind, &ticket, watcher);
+        let Outcome { counts, lost } = outcome.map_err(|error| match self.owners.store.loss() {
+            Some(_) => Error::DataLost(error.to_string()),
+            None => error,
+        })?;
         let found = self.assess(lost)?;
         if let Some(old) = replaced.filter(|_| found.health != Health::Damaged) {
             self.check_replaced(&old, &found)?;

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::label::{BadLabel, DiskId, Identity, Label, Member};
 use super::presence::{Attendance, DiskState, lock};
 use super::slot::Slot;
-use super::{Pool, create};
+use super::{Pool, create, on_each};
 use crate::disk::s3::Address;
 use crate::disk::{Drive, Lane, Space};
 use crate::error::{Context, Result, fail};
@@ -94,6 +94,18 @@ impl Pool {
         let member = create::new_member(&drive, domain, &state.members)?;
         let label = self.label_for(member.id, &state, &self.epochs.lock());
         create::claim(&drive, &label)?;
+        // An adoption that failed has left it locked.
+        let is_held = |slot: &&Slot| slot.holds.is_ok() && slot.drive.path() == path;
+        let held = self
+            .slots
+            .read()
+            .iter()
+            .find(is_held)
+            .map(|it| it.drive.clone());
+        on_each(&held, |disk, _| {
+            disk.unlock();
+            Ok(())
+        });
         lock(&drive, Some(&member))
             .wait()
             .context(|| format!("cannot lock {}", text::path(path)))?;
