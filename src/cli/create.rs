@@ -104,7 +104,7 @@ pub(super) fn create(
     };
     let mut file = pool::create(&host, &path, &disks, &codec, choices, index)?;
     // Before anything else can fail.
-    recovery_key.iter().try_for_each(key::show_recovery_key)?;
+    recovery_key.iter().try_for_each(|it| it.show(&file))?;
     file.key.given = passphrase;
 
     let service = Service::open(

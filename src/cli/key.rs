@@ -20,32 +20,46 @@ fn now() -> i64 {
     Time::from(SystemTime::now()).seconds
 }
 
+pub(super) struct RecoveryKey {
+    id: u32,
+    text: Passphrase,
+}
+
+impl RecoveryKey {
+    fn add(keyring: &mut Keyring, master: &MasterKey) -> Result<RecoveryKey> {
+        let text = keyring.add_recovery_key(master, now())?;
+        let id = keyring.slots.last().expect("one was just added").id;
+        Ok(RecoveryKey { id, text })
+    }
+
+    /// Here even a closed pipe is an error.
+    pub(super) fn show(&self, file: &PoolFile) -> Result<()> {
+        let (id, pool) = (self.id, file.argument());
+        writeln!(
+            std::io::stdout(),
+            "The recovery key opens the pool in place of a passphrase. It is shown only now, so keep it off this machine:\n\n  {}\n",
+            String::from_utf8_lossy(self.text.bytes())
+        )
+        .or_else(|error| {
+            fail!(
+                "the pool's new recovery key could not be printed: {error}. Make another with \
+                 `regenfs key add {pool} --recovery`, and drop this one with `regenfs key remove {pool} {id}`"
+            )
+        })
+    }
+}
+
 /// Those of a new pool, with its id, and its recovery key.
 pub(super) fn first_keys(
     passphrase: &Passphrase,
     compression: Compression,
-) -> Result<(Keyring, Passphrase)> {
+) -> Result<(Keyring, RecoveryKey)> {
     let master = MasterKey::generate()?;
     let mut keyring = Keyring::new(&master, fastrand::u128(..));
     keyring.allow_compression(&master, compression.is_on());
     keyring.add_passphrase(&master, passphrase, now())?;
-    let recovery_key = keyring.add_recovery_key(&master, now())?;
+    let recovery_key = RecoveryKey::add(&mut keyring, &master)?;
     Ok((keyring, recovery_key))
-}
-
-/// Here even a closed pipe is an error.
-pub(super) fn show_recovery_key(key: &Passphrase) -> Result<()> {
-    writeln!(
-        std::io::stdout(),
-        "The recovery key opens the pool in place of a passphrase. It is shown only now, so keep it off this machine:\n\n  {}\n",
-        String::from_utf8_lossy(key.bytes())
-    )
-    .or_else(|error| {
-        fail!(
-            "the pool has a new recovery key that could not be printed: {error}. \
-             Drop it with `regenfs key remove`, and make another with `regenfs key add --recovery`"
-        )
-    })
 }
 
 pub(super) fn run(command: Key, load: impl Fn(&Path) -> Result<PoolFile>) -> Result<u8> {
@@ -78,7 +92,7 @@ pub(super) fn run(command: Key, load: impl Fn(&Path) -> Result<PoolFile>) -> Res
     };
     match &command {
         Key::Add { recovery: true, .. } => {
-            recovery_key = Some(new.add_recovery_key(&master, now())?)
+            recovery_key = Some(RecoveryKey::add(&mut new, &master)?)
         }
         Key::Add { new: key, .. } | Key::Change(key) => {
             let passphrase = Passphrase::choose(key.new_key_file.as_deref(), "--new-key-file")?;
@@ -94,13 +108,21 @@ pub(super) fn run(command: Key, load: impl Fn(&Path) -> Result<PoolFile>) -> Res
     };
     let removed = removed.filter(|id| added.is_none() || !is_recovery(id));
     removed.map_or(Ok(()), |id| new.remove(id))?;
+    if matches!(command, Key::Remove { id: None, .. })
+        && new.slots.iter().all(|it| is_recovery(&it.id))
+    {
+        fail!(
+            "only recovery keys would be left; if you have one, run `regenfs key remove {} {given}`",
+            file.argument()
+        );
+    }
     new.check_count()?;
     client::request(&locked, &Request::SetKeys { old, new }).inspect_err(|_| {
         if added.and(removed).is_some() {
             log::warn!("some labels may have the change; keep both passphrases until one has opened the pool with all its disks");
         }
     })?;
-    recovery_key.iter().try_for_each(show_recovery_key)?;
+    recovery_key.iter().try_for_each(|it| it.show(&file))?;
     added.inspect(|id| say!("Added key {id}."));
     if let Some(id) = removed {
         say!("Removed key {id}.");

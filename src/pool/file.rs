@@ -126,8 +126,8 @@ impl PoolFile {
         let Some(keyring) = keyring else {
             if self.is_encrypted || !self.key.is_empty() {
                 fail!(
-                    "the disks say that the pool is not encrypted. If it never was, give no key, and take \
-                     encrypted, key_file and key_command out of {}",
+                    "the disks say that the pool is not encrypted. If it never was, give no key, and have \
+                     no encrypted, key_file or key_command in {}",
                     text::path(&self.path)
                 );
             }

@@ -96,10 +96,10 @@ fn import_tries_a_key_that_it_is_given() {
 fn output_that_cannot_be_written_is_a_failure() {
     let pool = encrypted(3, "");
     for (line, reason) in [
-        ("key add POOL --recovery --key-file first", "key remove"),
+        ("key add POOL --recovery --key-file first", "tank.toml 3`"),
         (
             "create other.toml a b --index index --encrypt --key-file first",
-            "key remove",
+            "other.toml 2`",
         ),
         ("status POOL --json", "could not be written"),
     ] {
@@ -108,6 +108,11 @@ fn output_that_cannot_be_written_is_a_failure() {
         assert_eq!(output.status.code(), Some(1), "{line}");
         assert!(printed(&output).contains(reason), "{line}");
     }
+    pool.refuses(
+        1,
+        "key remove other.toml --key-file first",
+        "only recovery keys",
+    );
 }
 
 #[test]
