@@ -225,10 +225,14 @@ impl Log {
             errors.map(|it| it.to_string()).collect()
         });
         let records = snapshot.records().filter_map(|record| match record {
-            Err(error) if lost.contains(&error.to_string()) => None,
+            Err(error) if lost.contains(&error.to_string()) => {
+                log::warn!("lost: {error}");
+                None
+            }
             other => Some(other.map_err(|error| {
                 Error::DataLost(format!(
-                    "{error}, which could a moment ago, so nothing is given up yet. See to its disks, and run the same command again"
+                    "more is lost than at first, so nothing is given up yet: {error}. Mend its disks if you can, \
+                     for the same command, run again, gives up that part's files too"
                 ))
             })),
         });
