@@ -314,6 +314,8 @@ impl Service {
                 );
             }
         };
+        // Or a crash would forget what was found, and call bad what was mended.
+        self.owners.examiner.save();
         if kind != Kind::DryRun {
             self.owners.commits.settle()?;
         }

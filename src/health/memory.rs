@@ -39,6 +39,7 @@ impl Memory {
         let new = path.with_added_extension("new");
         let file = std::fs::File::create(&new)?;
         std::io::Write::write_all(&mut &file, &serde_json::to_vec(self)?)?;
-        file.sync_data().and_then(|()| std::fs::rename(new, path))
+        file.sync_data().and_then(|()| std::fs::rename(new, path))?;
+        std::fs::File::open(path.with_file_name("."))?.sync_all()
     }
 }

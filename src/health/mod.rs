@@ -107,6 +107,8 @@ pub(crate) struct Examiner {
     tree: Arc<Tree>,
     path: PathBuf,
     known: Mutex<Known>,
+    /// Held while the file is written, which `status` must not wait for.
+    saving: Mutex<()>,
 }
 
 impl Examiner {
@@ -141,11 +143,13 @@ impl Examiner {
             tree,
             path,
             known: Mutex::new(known),
+            saving: Mutex::default(),
         }
     }
 
-    /// Writes only if something has changed. Call it often, from one thread at a time.
+    /// Writes only if something has changed. Call it often.
     pub(crate) fn save(&self) {
+        let _saving = self.saving.lock();
         let errors = self
             .pool
             .attendance()

@@ -495,6 +495,8 @@ impl World {
             found.health == Health::Healthy && found.tolerance_left >= self.tolerance,
             "it did not heal: {found:?}"
         );
+        // As the commands do before they return.
+        self.save_health();
         service.owners.commits.commit().unwrap();
         self.victims.clear();
         self.unseen_damage.clear();

@@ -43,6 +43,20 @@ fn damage_that_a_job_meets_on_its_way_is_known_from_then_on() {
 }
 
 #[test]
+fn what_a_command_has_found_or_mended_outlasts_a_kill_right_after_it() {
+    let mut pool = with_files(3, 1, MIB);
+    rot(&pool, 0);
+    pool.exits(3, "scrub POOL --dry-run");
+    pool.kill();
+    assert_eq!(pool.status()["degraded_stripes"], 1);
+    pool.mount("");
+    pool.ok("scrub POOL");
+    pool.kill();
+    pool.take_away(&[1]);
+    assert_eq!(pool.json(3, "status POOL")["damaged_file_count"], 0);
+}
+
+#[test]
 fn damage_that_a_read_met_outlasts_a_kill_while_it_is_being_recorded() {
     let mut pool = with_files(3, 1, 8 * MIB);
     pool.remount();
