@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use rangemap::RangeSet;
 use rustc_hash::FxHashMap;
 
-use super::refused::Refused;
+use super::refused::{Fate, MAX_KEPT_BYTES, Refused};
 use crate::meta::Ino;
 
 /// Beyond this, all between a file's first and last cached hole counts as cached.
@@ -164,11 +164,29 @@ impl KernelCache {
 
     /// The memory that all files' refused pages take.
     pub(super) fn kept_bytes(&self) -> u64 {
-        self.files
-            .lock()
-            .values()
-            .map(|file| file.refused.kept_bytes())
-            .sum()
+        kept_bytes(&self.files.lock())
+    }
+
+    /// Keeps pages that the pool refused, or loses them if memory is short. Returns which, if it is
+    /// news for this file. One lock covers it all, since many threads come at once.
+    pub(super) fn refuse(&self, ino: Ino, offset: u64, data: &[u8]) -> Option<Fate> {
+        let (mut files, range) = (self.files.lock(), offset..offset + data.len() as u64);
+        let file = files.entry(ino).or_default();
+        let (had_none, had_lost) = (
+            file.refused.is_empty(),
+            file.refused.has_lost(&(0..u64::MAX)),
+        );
+        // First, so that older copies of the same pages give up their memory.
+        file.replace(range.clone());
+        let fits = kept_bytes(&files) + data.len() as u64 <= MAX_KEPT_BYTES;
+        let refused = &mut files.entry(ino).or_default().refused;
+        if fits {
+            refused.keep(offset, data);
+            had_none.then_some(Fate::Kept)
+        } else {
+            refused.lose(range);
+            (!had_lost).then_some(Fate::Lost)
+        }
     }
 
     pub(super) fn files(&self, is_wanted: impl Fn(&Cached) -> bool) -> Vec<Ino> {
@@ -176,6 +194,10 @@ impl KernelCache {
         let wanted = files.iter().filter(|(_, file)| is_wanted(file));
         wanted.map(|(ino, _)| *ino).collect()
     }
+}
+
+fn kept_bytes(files: &FxHashMap<Ino, Cached>) -> u64 {
+    files.values().map(|file| file.refused.kept_bytes()).sum()
 }
 
 /// The start of the page that an offset is in.

@@ -11,6 +11,11 @@ use super::cache::page_bytes;
 /// For the copies of all files together.
 pub(super) const MAX_KEPT_BYTES: u64 = 64 << 20;
 
+pub(super) enum Fate {
+    Kept,
+    Lost,
+}
+
 /// Each range has where its copy starts in the file, and the copy, unless it is lost.
 #[derive(Clone, Default, PartialEq)]
 pub(super) struct Refused(RangeMap<u64, Option<(u64, Bytes)>>);

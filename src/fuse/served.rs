@@ -9,7 +9,7 @@ use parking_lot::RwLock;
 use rangemap::RangeSet;
 
 use super::cache::{Cached, Handle, KernelCache, page_bytes, page_start};
-use super::refused::{MAX_KEPT_BYTES, Refused};
+use super::refused::{Fate, Refused};
 use crate::content::{Allocation, Seek};
 use crate::disk::Lane;
 use crate::error::{Errno, Error, Result, fail};
@@ -271,23 +271,11 @@ impl Served {
             self.cache.edit(ino, |file| file.replace(range));
             return taken;
         };
-        let keeps = self.cache.kept_bytes() + data.len() as u64 <= MAX_KEPT_BYTES;
-        let is_news = self.cache.edit(ino, |file| {
-            let is_news = if keeps {
-                file.refused.is_empty()
-            } else {
-                !file.refused.has_lost(&(0..u64::MAX))
+        if let Some(fate) = self.cache.refuse(ino, offset, data) {
+            let fate = match fate {
+                Fate::Kept => "wait in memory",
+                Fate::Lost => "are lost",
             };
-            file.replace(range.clone());
-            if keeps {
-                file.refused.keep(offset, data)
-            } else {
-                file.refused.lose(range)
-            }
-            is_news
-        });
-        if is_news {
-            let fate = if keeps { "wait in memory" } else { "are lost" };
             log::error!(
                 "pages that were written to inode {} through a map {fate}: {error}",
                 ino.0

@@ -197,11 +197,24 @@ fn pages_that_a_full_pool_refused_wait_for_room_and_fail_every_sync_meanwhile() 
     drop(fill(filler));
     maps[1].fill(2);
     pool.refuses(1, "sync POOL", "could not be stored");
-    assert!((0..70).any(|at| {
-        open(&lost, libc::O_DIRECT)
-            .read_at(&mut [0; 4096], at << 20)
-            .is_err()
-    }));
+    let direct = open(&lost, libc::O_DIRECT);
+    let first_byte = |at: usize| {
+        let mut page = [0; 4096];
+        direct.read_at(&mut page, at as u64).ok().map(|_| page[0])
+    };
+    let waiting: Vec<usize> = (0..70 * MIB)
+        .step_by(4096)
+        .filter(|at| first_byte(*at) == Some(2))
+        .collect();
+    // The pool itself may have taken a few.
+    let bytes = waiting.len() * 4096;
+    assert!((63 * MIB..64 * MIB + MIB / 2).contains(&bytes), "{bytes}");
+    // A page that waits already needs no more memory.
+    let again = waiting[waiting.len() / 2];
+    maps[1][again] = 3;
+    assert!(maps[1].flush().is_err());
+    assert_eq!(first_byte(again), Some(3));
+    drop(direct);
     drop(maps);
     pool.refuses(
         1,
