@@ -11,7 +11,7 @@ use super::output::say;
 use crate::code::Codec;
 use crate::crypt::Passphrase;
 use crate::daemon::protocol::{Reply, Request};
-use crate::daemon::{Mode, Service};
+use crate::daemon::{Mode, Service, mount_record};
 use crate::disk::RealHost;
 use crate::disk::s3::Address;
 use crate::error::{Error, Result};
@@ -117,6 +117,7 @@ pub(super) fn create(
     )?;
     let status = service.handle(&Request::Status, &mut |_| true);
     service.owners.examiner.warn_of_drives();
+    mount_record::write(&file, &[]);
     service.stop()?;
     let Reply::Status(status) = status? else {
         unreachable!("a status was asked for")

@@ -11,9 +11,9 @@ use super::args::Mount;
 use super::output::say;
 use crate::crypt::Passphrase;
 use crate::daemon::protocol::Request;
-use crate::daemon::{Service, control, mount};
+use crate::daemon::{Service, control, mount, mount_record};
 use crate::error::{Context, Result, fail};
-use crate::fuse::{self, MountOptions};
+use crate::fuse::MountOptions;
 use crate::pool::{Leasing, PoolFile};
 use crate::text;
 
@@ -145,7 +145,7 @@ fn detach(service: &Service, code: u8) {
 /// A pool that nobody has open has nothing that is not on its disks.
 pub(super) fn sync(file: &PoolFile) -> Result<u8> {
     if control::insist(file, &Request::Sync)?.is_none()
-        && let Some(point) = mount::dead_mount(file)
+        && let Some(point) = mount_record::dead_mount(file)
     {
         fail!(
             "the daemon of {} has died, and with it what was not yet durable; mount the pool again",
@@ -174,8 +174,7 @@ pub(super) fn unmount(file: &PoolFile) -> Result<u8> {
         await_exit(daemon, EXIT_PATIENCE);
         return Ok(0);
     }
-    mount::dead_mount(file);
-    if fuse::clear_dead_mounts(&file.name(), None)? == 0 {
+    if mount_record::clear_dead_mounts(file)? == 0 {
         fail!("{} is not mounted", file.argument());
     }
     say!("The daemon had died. Its mount is cleared, and all that was synced is safe.");

@@ -10,6 +10,7 @@ mod fit;
 mod inspect;
 mod membership;
 pub(crate) mod mount;
+pub(crate) mod mount_record;
 pub(crate) mod protocol;
 mod settings;
 pub(crate) mod snapshots;

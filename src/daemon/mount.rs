@@ -9,8 +9,8 @@ use signal_hook::iterator::Signals;
 
 use super::control::{self, Server};
 use super::protocol::{Reply, Request};
-use super::{Mode, Service, supervisor};
-use crate::disk::{RealHost, Remains};
+use super::{Mode, Service, mount_record, supervisor};
+use crate::disk::RealHost;
 use crate::error::{Context, Result, fail};
 use crate::fuse::{self, Mount, MountOptions};
 use crate::pool::{PoolFile, check_outside, resolved};
@@ -33,24 +33,8 @@ pub(crate) fn log_path(file: &PoolFile) -> PathBuf {
     file.state_folder().join("daemon.log")
 }
 
-/// Holds the mount's identity and the daemon's process id, until the daemon has unmounted it.
-fn mount_record(file: &PoolFile) -> PathBuf {
-    file.state_folder().join("mount")
-}
-
-/// Where a daemon of this pool died and left its mount, if one did. Callers that still wait for
-/// its remains are freed.
-pub(crate) fn dead_mount(file: &PoolFile) -> Option<PathBuf> {
-    let record = std::fs::read_to_string(mount_record(file)).ok()?;
-    let (identity, pid) = record.split_once(' ')?;
-    match pid.parse().ok().and_then(Remains::of) {
-        Some(_) => fuse::abort(&file.name(), identity),
-        None => fuse::dead_mount(&file.name(), identity),
-    }
-}
-
 fn prepare(file: &mut PoolFile, point: &Path) -> Result<PathBuf> {
-    dead_mount(file);
+    mount_record::dead_mount(file);
     let point = resolved(&std::path::absolute(point).context(|| "the mount point is not a path")?);
     if let Some(status) = control::status(file)?
         && let Some(pid) = status.pid
@@ -75,7 +59,7 @@ fn prepare(file: &mut PoolFile, point: &Path) -> Result<PathBuf> {
         }
         control::insist(file, &Request::Unmount)?;
     }
-    if fuse::clear_dead_mounts(&file.name(), Some(&point))? > 0 {
+    if fuse::clear_dead_mounts_at(&point)? > 0 {
         log::warn!("cleared a dead mount from {}", text::path(&point));
     }
     if !point.is_dir() {
@@ -149,6 +133,7 @@ pub(crate) fn serve(
         service.owners.examiner.warn_of_hidden_files(&point);
     }
 
+    let earlier = mount_record::take(file);
     let started = Server::start(&service).and_then(|server| {
         let on_end = move || _ = end.try_send(End::Disconnected);
         Ok((
@@ -158,10 +143,10 @@ pub(crate) fn serve(
     });
     let (server, mount) = started.inspect_err(|_| drop(service.stop()))?;
     let mount = service.mount.get_or_init(|| mount);
-    let _ = std::fs::write(
-        mount_record(file),
-        format!("{} {}", mount.identity(), std::process::id()),
-    );
+    let record = |own: Option<String>| {
+        mount_record::write(file, &[&earlier, own.as_slice()].concat());
+    };
+    record(Some(format!("{} {}", mount.identity(), std::process::id())));
     on_ready(&service);
     service.owners.examiner.warn_of_drives();
     supervisor::tell("READY=1");
@@ -183,7 +168,8 @@ pub(crate) fn serve(
         .then(|| mount.left_dead())
         .flatten();
     if left_dead.is_none() {
-        let _ = std::fs::remove_file(mount_record(file));
+        // A bind mount may be left, and dies with us.
+        record(mount.place().map(|_| mount.identity()));
     }
     let stopped = server.stop(|| service.stop().and(taken));
     // A thread that hangs in a disk keeps the process, and the next daemon need not wait for that.

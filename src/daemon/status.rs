@@ -110,7 +110,7 @@ impl Service {
             );
         }
         if !self.mode.is_daemon
-            && let Some(point) = super::mount::dead_mount(&self.file)
+            && let Some(point) = super::mount_record::dead_mount(&self.file)
         {
             assessment.add_trouble(format!(
                 "the daemon has died, and every call to {} fails; mount the pool again, or clear that with `regenfs unmount`",

@@ -43,8 +43,8 @@ pub(crate) use options::MountOptions;
 use requests::Requests;
 use served::Served;
 pub(crate) use system::{
-    abort, become_io_flusher, check_usable, clear_dead_mounts, dead_mount, is_dead, pool_file_of,
-    unmount,
+    abort, become_io_flusher, check_usable, clear_dead_mounts_at, clear_dead_mounts_of, dead_mount,
+    is_dead, pool_file_of, unmount,
 };
 pub(crate) use table::unescape;
 use writeback::Writeback;

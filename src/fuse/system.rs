@@ -178,9 +178,20 @@ pub(crate) fn abort(name: &str, identity: &str) -> Option<PathBuf> {
     Some(point)
 }
 
-/// Detaches those at this point, or with `None` of any pool of this name. Returns how many.
-pub(crate) fn clear_dead_mounts(name: &str, point: Option<&Path>) -> Result<usize> {
-    pool_mounts(|mount, found| point.map_or(found == source_name(name), |it| mount.point == it))
+/// Whatever pool they were of. Returns how many.
+pub(crate) fn clear_dead_mounts_at(point: &Path) -> Result<usize> {
+    clear_dead(pool_mounts(|mount, _| mount.point == point))
+}
+
+/// Those of this name whose [identity](super::Mount::identity) is wanted. Returns how many.
+pub(crate) fn clear_dead_mounts_of(name: &str, is_wanted: impl Fn(&str) -> bool) -> Result<usize> {
+    clear_dead(pool_mounts(|mount, found| {
+        found == source_name(name) && is_wanted(&mount.device.to_string())
+    }))
+}
+
+fn clear_dead(mounts: impl Iterator<Item = table::Entry>) -> Result<usize> {
+    mounts
         .filter(|mount| is_dead(&mount.point))
         .try_fold(0, |cleared, mount| {
             unmount(&mount.point, UnmountFlags::DETACH).map(|()| cleared + 1)

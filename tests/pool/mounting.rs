@@ -3,6 +3,7 @@
 use std::fs;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
+use std::path::Path;
 use std::process::{Child, Stdio};
 use std::time::Duration;
 
@@ -95,6 +96,40 @@ fn status_fails_over_a_dead_mount_and_warns_of_hidden_files() {
     fs::write(pool.mnt.join("stray"), "").unwrap();
     assert!(pool.mount("").contains("was not empty"));
     assert!(pool.ok("status POOL").contains("was not empty"));
+}
+
+#[test]
+fn unmount_clears_every_dead_mount_of_its_pool_and_none_of_a_namesake() {
+    let is_dead = |point: &Path| rustix::fs::statvfs(point).is_err();
+    let (unused, mut stopped, mut killed) =
+        (Pool::new(3, ""), Pool::mounted(3, ""), Pool::mounted(3, ""));
+    stopped.unmount();
+    killed.kill();
+    let elsewhere = killed.path("elsewhere");
+    fs::create_dir(&elsewhere).unwrap();
+    killed.ok("mount POOL elsewhere");
+    killed.pid = killed.status()["pid"].as_i64().map(|pid| pid as i32);
+    killed.kill();
+    for namesake in [unused, stopped] {
+        namesake.refuses(1, "unmount POOL", "not mounted");
+    }
+    assert!(is_dead(&killed.mnt) && is_dead(&elsewhere));
+    killed.unmount();
+    assert!(!is_dead(&killed.mnt) && !is_dead(&elsewhere));
+}
+
+#[test]
+fn a_dead_mount_is_cleared_by_name_once_the_index_is_lost() {
+    let mut pool = Pool::new(3, "");
+    // A name of its own, or it would clear the dead mounts of other tests.
+    let file = format!("lost-{}.toml", std::process::id());
+    fs::copy(pool.path("tank.toml"), pool.path(&file)).unwrap();
+    pool.ok(&format!("mount {file} mnt"));
+    pool.pid = pool.status()["pid"].as_i64().map(|pid| pid as i32);
+    pool.kill();
+    fs::remove_dir_all(pool.path("index")).unwrap();
+    assert!(pool.ok(&format!("unmount {file}")).contains("had died"));
+    rustix::fs::statvfs(&pool.mnt).unwrap();
 }
 
 #[test]

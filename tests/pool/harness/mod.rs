@@ -386,7 +386,12 @@ impl Drop for Pool {
         if self.pid.is_some_and(is_alive) {
             self.kill();
         }
-        let _ = self.command("unmount POOL").output();
+        // Without its index a pool would go by its name, and clear the dead mounts of other tests.
+        let mounts = fs::read("/proc/self/mountinfo").unwrap_or_default();
+        let own = self.folder.path().file_name().unwrap().to_string_lossy();
+        if String::from_utf8_lossy(&mounts).contains(&*own) {
+            let _ = self.command("unmount POOL").output();
+        }
         if rustix::mount::unmount(&self.mnt, rustix::mount::UnmountFlags::DETACH).is_err() {
             let _ = Command::new("fusermount3")
                 .arg("-uzq")
