@@ -90,7 +90,8 @@ impl Seaweed {
         }
     }
 
-    /// Without peers the master holds no election, which would take five seconds.
+    /// Without peers the master holds no election, which would take five seconds. It still takes no
+    /// object for its first fifteen.
     fn launch(&mut self) {
         let line = "weed -logtostderr server -dir=. -ip=127.0.0.1 -ip.bind=127.0.0.1
             -master.telemetry=false -master.peers=none -master.volumeSizeLimitMB=1024 -volume.max=100
