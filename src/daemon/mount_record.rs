@@ -16,7 +16,7 @@ fn path(file: &PoolFile) -> PathBuf {
     file.state_folder().join("mount")
 }
 
-fn identities(record: &str) -> impl Iterator<Item = &str> {
+fn identities(record: &str) -> impl DoubleEndedIterator<Item = &str> {
     record.lines().filter_map(|line| line.split(' ').next())
 }
 
@@ -58,13 +58,11 @@ pub(crate) fn dead_mount(file: &PoolFile) -> Option<PathBuf> {
 pub(crate) fn clear_dead_mounts(file: &PoolFile) -> Result<usize> {
     dead_mount(file);
     let Ok(record) = fs::read_to_string(path(file)) else {
-        return fuse::clear_dead_mounts_of(&file.name(), |_| true);
+        return fuse::clear_dead_mounts_of(&file.name(), None);
     };
-    let is_ours = |found: &str| identities(&record).any(|identity| identity == found);
-    let cleared = fuse::clear_dead_mounts_of(&file.name(), is_ours)?;
-    // The kernel gives their identities to later mounts. A daemon may have begun a new record.
-    if cleared > 0 && fs::read_to_string(path(file)).is_ok_and(|now| now == record) {
-        write(file, &[]);
-    }
-    Ok(cleared)
+    // The latest first, since it may cover an earlier one.
+    identities(&record)
+        .rev()
+        .map(|identity| fuse::clear_dead_mounts_of(&file.name(), Some(identity)))
+        .sum()
 }

@@ -68,6 +68,7 @@ fn spawn(name: &str, body: impl FnOnce() + Send + 'static) -> Result<()> {
 pub(crate) struct Mount {
     pub point: PathBuf,
     device: table::Device,
+    stamp: String,
     connection: Arc<OwnedFd>,
     served: Arc<Served>,
     writeback: Arc<Writeback>,
@@ -132,6 +133,7 @@ impl Mount {
         Ok(Mount {
             point: point.to_owned(),
             device,
+            stamp: device.stamp(),
             connection,
             listener: listen_for_sync(file, options, &writeback),
             served,
@@ -142,9 +144,9 @@ impl Mount {
         })
     }
 
-    /// Tells this mount, and its bind mounts, from every other for as long as any of them lasts.
+    /// Tells this mount, and its bind mounts, from every other, earlier or later.
     pub(crate) fn identity(&self) -> String {
-        self.device.to_string()
+        self.stamp.clone()
     }
 
     /// Says which file lacks pages that were written through a map, if any does.

@@ -153,9 +153,7 @@ fn pool_mounts(
 }
 
 fn mounts_of(name: &str, identity: &str) -> impl Iterator<Item = table::Entry> {
-    pool_mounts(move |mount, found| {
-        found == source_name(name) && mount.device.to_string() == identity
-    })
+    pool_mounts(move |mount, found| found == source_name(name) && mount.device.has_stamp(identity))
 }
 
 /// Where the mount with this [identity](super::Mount::identity) was left dead, if it was.
@@ -183,10 +181,11 @@ pub(crate) fn clear_dead_mounts_at(point: &Path) -> Result<usize> {
     clear_dead(pool_mounts(|mount, _| mount.point == point))
 }
 
-/// Those of this name whose [identity](super::Mount::identity) is wanted. Returns how many.
-pub(crate) fn clear_dead_mounts_of(name: &str, is_wanted: impl Fn(&str) -> bool) -> Result<usize> {
+/// Those with this [identity](super::Mount::identity), or with `None` all of this name. Returns
+/// how many.
+pub(crate) fn clear_dead_mounts_of(name: &str, identity: Option<&str>) -> Result<usize> {
     clear_dead(pool_mounts(|mount, found| {
-        found == source_name(name) && is_wanted(&mount.device.to_string())
+        found == source_name(name) && identity.is_none_or(|it| mount.device.has_stamp(it))
     }))
 }
 
@@ -200,11 +199,8 @@ fn clear_dead(mounts: impl Iterator<Item = table::Entry>) -> Result<usize> {
 
 /// Only root may; others do without.
 pub(super) fn widen_readahead(device: Device) {
-    for suffix in ["", "-fuseblk"] {
-        let _ = std::fs::write(
-            format!("/sys/class/bdi/{device}{suffix}/read_ahead_kb"),
-            READAHEAD_KIB,
-        );
+    if let Some(folder) = device.folder() {
+        let _ = std::fs::write(folder.join("read_ahead_kb"), READAHEAD_KIB);
     }
 }
 

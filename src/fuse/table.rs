@@ -3,6 +3,7 @@
 use std::ffi::OsString;
 use std::io;
 use std::os::unix::ffi::OsStringExt;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Component, Path, PathBuf};
 
 use rustix::fs::{AtFlags, CWD, StatxFlags};
@@ -20,6 +21,35 @@ pub(super) struct Device {
 impl std::fmt::Display for Device {
     fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         write!(out, "{}:{}", self.major, self.minor)
+    }
+}
+
+impl Device {
+    /// Its folder in sysfs, which lasts as long as its FUSE mount does, dead or alive.
+    pub(super) fn folder(self) -> Option<PathBuf> {
+        let folder = |suffix: &str| PathBuf::from(format!("/sys/class/bdi/{self}{suffix}"));
+        ["-fuseblk", ""]
+            .into_iter()
+            .map(folder)
+            .find(|it| it.exists())
+    }
+
+    /// Later mounts get the same device, but its folder never gets the same inode.
+    fn serial(self) -> Option<u64> {
+        Some(self.folder()?.metadata().ok()?.ino())
+    }
+
+    /// One word that tells its present mount from all others since the machine started.
+    pub(super) fn stamp(self) -> String {
+        self.serial()
+            .map_or(self.to_string(), |serial| format!("{self}/{serial}"))
+    }
+
+    /// Without sysfs, now or then, the device alone decides.
+    pub(super) fn has_stamp(self, stamp: &str) -> bool {
+        let (device, serial) = stamp.split_once('/').unzip();
+        let is_same = |serial: &str| self.serial().is_none_or(|now| now.to_string() == serial);
+        device.unwrap_or(stamp) == self.to_string() && serial.is_none_or(is_same)
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::os::linux::net::SocketAddrExt;
+use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::path::Path;
 use std::process::{Child, Stdio};
@@ -9,7 +10,7 @@ use std::time::Duration;
 
 use rustix::process::Signal;
 
-use crate::harness::{BINARY, MIB, Pool, files, printed, shell};
+use crate::harness::{BINARY, MIB, Pool, files, printed, shell, wait_until};
 
 /// Starts a daemon as a service manager does, and returns once it says that it is ready.
 fn supervise(pool: &mut Pool) -> Child {
@@ -116,6 +117,29 @@ fn unmount_clears_every_dead_mount_of_its_pool_and_none_of_a_namesake() {
     assert!(is_dead(&killed.mnt) && is_dead(&elsewhere));
     killed.unmount();
     assert!(!is_dead(&killed.mnt) && !is_dead(&elsewhere));
+}
+
+#[test]
+fn a_later_mount_that_gets_the_device_of_a_dead_one_is_not_taken_for_it() {
+    let [mut first, mut second] = [(); 2].map(|()| Pool::new(3, ""));
+    let device = |pool: &Pool| pool.mnt.metadata().unwrap().dev();
+    // The kernel gives out the lowest free number, but other tests take some too.
+    wait_until("a device is given out again", || {
+        first.mount("");
+        let earlier = device(&first);
+        first.kill();
+        shell(first.folder.path(), "fusermount3 -uz mnt || umount -l mnt");
+        second.mount("");
+        device(&second) == earlier || {
+            second.unmount();
+            false
+        }
+    });
+    second.kill();
+    first.ok("status POOL");
+    first.ok("sync POOL");
+    first.refuses(1, "unmount POOL", "not mounted");
+    assert!(second.ok("unmount POOL").contains("had died"));
 }
 
 #[test]
