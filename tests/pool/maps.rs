@@ -202,10 +202,10 @@ fn pages_that_a_full_pool_refused_wait_for_room_and_fail_every_sync_meanwhile() 
         let mut page = [0; 4096];
         direct.read_at(&mut page, at as u64).ok().map(|_| page[0])
     };
-    let waiting: Vec<usize> = (0..70 * MIB)
+    let (waiting, gone): (Vec<usize>, Vec<usize>) = (0..70 * MIB)
         .step_by(4096)
-        .filter(|at| first_byte(*at) == Some(2))
-        .collect();
+        .partition(|at| first_byte(*at) == Some(2));
+    assert!(!gone.is_empty() && gone.iter().all(|at| first_byte(*at).is_none()));
     // The pool itself may have taken a few.
     let bytes = waiting.len() * 4096;
     assert!((63 * MIB..64 * MIB + MIB / 2).contains(&bytes), "{bytes}");
