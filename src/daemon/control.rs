@@ -1,10 +1,9 @@
 //! The control socket: one JSON line in, then lines of progress and one of outcome.
 //! It lies in the pool's state folder, which is closed to other users.
 
-use std::fs::{DirBuilder, File};
+use std::fs::File;
 use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::DirBuilderExt;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -85,10 +84,7 @@ struct Shared {
 impl Shared {
     /// The caller holds the pool's lock, so any socket that is there is stale.
     fn bind(&self) -> io::Result<UnixListener> {
-        DirBuilder::new()
-            .recursive(true)
-            .mode(0o700)
-            .create(&self.folder)?;
+        crate::disk::make_private_folder(&self.folder)?;
         let _ = std::fs::remove_file(self.folder.join(SOCKET));
         with_address(&self.folder, UnixListener::bind)
     }

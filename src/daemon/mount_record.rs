@@ -4,7 +4,6 @@
 //! process id. Where the record is lost or could not be written, the name has to do.
 
 use std::fs;
-use std::os::unix::fs::DirBuilderExt;
 use std::path::PathBuf;
 
 use crate::disk::Remains;
@@ -21,10 +20,7 @@ fn identities(record: &str) -> impl DoubleEndedIterator<Item = &str> {
 }
 
 pub(crate) fn write(file: &PoolFile, lines: &[String]) {
-    let written = fs::DirBuilder::new()
-        .recursive(true)
-        .mode(0o700)
-        .create(file.state_folder())
+    let written = crate::disk::make_private_folder(&file.state_folder())
         .and_then(|()| fs::write(path(file), lines.join("\n")));
     if written.is_err() {
         // An empty one would say that there is no mount.

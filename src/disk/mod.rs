@@ -18,6 +18,7 @@ mod transfer;
 mod volume;
 
 use std::io;
+use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 pub(crate) use allowance::{afford, afford_roomy};
@@ -183,4 +184,12 @@ pub(crate) struct Space {
 pub(crate) fn entries(folder: &Path) -> impl Iterator<Item = PathBuf> + use<> {
     let listing = std::fs::read_dir(folder).into_iter().flatten();
     listing.flatten().map(|entry| entry.path())
+}
+
+/// With any parents that it lacks, all closed to other users.
+pub(crate) fn make_private_folder(folder: &Path) -> io::Result<()> {
+    std::fs::DirBuilder::new()
+        .recursive(true)
+        .mode(0o700)
+        .create(folder)
 }

@@ -6,7 +6,6 @@
 
 use std::cell::RefCell;
 use std::fs::{self, File};
-use std::os::unix::fs::DirBuilderExt;
 use std::path::Path;
 
 use rustc_hash::FxHashSet;
@@ -40,11 +39,7 @@ pub(super) fn open_index(
     may_compare_later: bool,
 ) -> Result<(Index, Option<String>)> {
     let unusable = || format!("cannot use the index directory {}", text::path(folder));
-    fs::DirBuilder::new()
-        .recursive(true)
-        .mode(0o700)
-        .create(folder)
-        .context(unusable)?;
+    crate::disk::make_private_folder(folder).context(unusable)?;
     let runs_in_use = log.runs_in_use.lock();
     let truth = log.snapshot(&runs_in_use);
     let place = PLACES

@@ -6,7 +6,7 @@
 use std::collections::{BTreeMap, HashMap};
 use std::fs::{self, File};
 use std::io;
-use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -125,10 +125,7 @@ impl Cache {
     }
 
     fn write(&self, salt: u64, offset: usize, blocks: &[u8], at_most: u64) -> io::Result<()> {
-        fs::DirBuilder::new()
-            .recursive(true)
-            .mode(0o700)
-            .create(&self.folder)?;
+        crate::disk::make_private_folder(&self.folder)?;
         let drive = rustix::fs::statvfs(&self.folder)?;
         let mut contents = self.contents();
         let lacking = SPARED_BYTES.saturating_sub(drive.f_bavail.saturating_mul(drive.f_frsize));

@@ -70,7 +70,7 @@ fn rot_in_every_copy_of_the_checkpoint_is_found_without_a_scrub() {
     }
     // Its exit code depends on how soon that is.
     pool.command("mount POOL mnt").output().unwrap();
-    pool.pid = pool.status()["pid"].as_i64().map(|pid| pid as i32);
+    pool.find_daemon();
     wait_until("it is found", || pool.status()["health"] == "damaged");
     pool.assert_read_only();
 }

@@ -83,7 +83,7 @@ fn the_daemon_keeps_no_file_of_its_callers() {
         pool.folder.path(),
         &format!("flock job.lock {BINARY} mount tank.toml mnt"),
     );
-    pool.pid = pool.status()["pid"].as_i64().map(|pid| pid as i32);
+    pool.find_daemon();
     shell(pool.folder.path(), "flock --nonblock job.lock true");
 }
 
@@ -109,7 +109,7 @@ fn unmount_clears_every_dead_mount_of_its_pool_and_none_of_a_namesake() {
     let elsewhere = killed.path("elsewhere");
     fs::create_dir(&elsewhere).unwrap();
     killed.ok("mount POOL elsewhere");
-    killed.pid = killed.status()["pid"].as_i64().map(|pid| pid as i32);
+    killed.find_daemon();
     killed.kill();
     for namesake in [unused, stopped] {
         namesake.refuses(1, "unmount POOL", "not mounted");
@@ -149,7 +149,7 @@ fn a_dead_mount_is_cleared_by_name_once_the_index_is_lost() {
     let file = format!("lost-{}.toml", std::process::id());
     fs::copy(pool.path("tank.toml"), pool.path(&file)).unwrap();
     pool.ok(&format!("mount {file} mnt"));
-    pool.pid = pool.status()["pid"].as_i64().map(|pid| pid as i32);
+    pool.find_daemon();
     pool.kill();
     fs::remove_dir_all(pool.path("index")).unwrap();
     assert!(pool.ok(&format!("unmount {file}")).contains("had died"));

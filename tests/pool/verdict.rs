@@ -247,7 +247,7 @@ fn a_mount_that_waits_sees_a_disk_that_joins_the_pool_file_meanwhile() {
     fs::write(pool.path("next.toml"), listed).unwrap();
     fs::rename(pool.path("next.toml"), pool.path("tank.toml")).unwrap();
     assert!(mount.wait().unwrap().success());
-    pool.pid = pool.status()["pid"].as_i64().map(|pid| pid as i32);
+    pool.find_daemon();
     pool.ok("status POOL");
 }
 
@@ -294,7 +294,7 @@ fn a_low_limit_on_descriptors_is_raised_and_blames_no_disk() {
             pool.binary.display()
         ),
     );
-    pool.pid = pool.status()["pid"].as_i64().map(|pid| pid as i32);
+    pool.find_daemon();
     files::write(&pool.mnt.join("file"), 1, 24 * MIB);
     assert!(!pool.log().contains("is faulted"));
     let limits = rustix::process::getrlimit(rustix::process::Resource::Nofile);

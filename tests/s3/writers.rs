@@ -106,7 +106,7 @@ fn enter(pool: &mut Pool, options: &str, name: String) -> (Output, Option<String
         return (output, None);
     }
     let is_synced = write_and_sync(&pool.mnt.join(&name), name.as_bytes()).is_ok();
-    pool.pid = pool.status()["pid"].as_i64().map(|pid| pid as i32);
+    pool.find_daemon();
     (output, is_synced.then_some(name))
 }
 

@@ -210,6 +210,12 @@ impl Pool {
         serde_json::from_slice(&output.stdout).unwrap_or_else(|_| panic!("{}", printed(&output)))
     }
 
+    /// Call it after mounting in some other way than `mount`.
+    #[track_caller]
+    pub fn find_daemon(&mut self) {
+        self.pid = self.status()["pid"].as_i64().map(|pid| pid as i32);
+    }
+
     #[track_caller]
     pub fn mount(&mut self, options: &str) -> String {
         self.mount_exits(0, options)
@@ -222,7 +228,7 @@ impl Pool {
             .output()
             .unwrap();
         if matches!(output.status.code(), Some(0 | 4)) {
-            self.pid = self.status()["pid"].as_i64().map(|pid| pid as i32);
+            self.find_daemon();
         }
         assert_eq!(output.status.code(), Some(code), "{}", printed(&output));
         printed(&output)
