@@ -13,7 +13,8 @@ pub(crate) mod mount;
 pub(crate) mod mount_record;
 pub(crate) mod protocol;
 mod settings;
-pub(crate) mod snapshots;
+pub(crate) mod snapshot_schedule;
+mod snapshots;
 mod status;
 mod supervisor;
 mod swap;
@@ -214,7 +215,7 @@ impl Service {
             ("commit", Service::tend),
             ("tidy", Service::tidy),
             ("watch", Service::watch),
-            ("snapshots", snapshots::follow_schedule),
+            ("snapshots", snapshot_schedule::follow_schedule),
             ("jobs", |it, _| it.jobs.work()),
         ];
         for (name, body) in bodies {

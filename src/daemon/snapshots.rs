@@ -1,23 +1,16 @@
-//! The commands for snapshots, and the schedule.
+//! The commands for snapshots.
 
 use std::collections::BTreeSet;
-use std::time::Duration;
-
-use crossbeam_channel::{Receiver, RecvTimeoutError};
 
 use super::commands::Watcher;
 use super::protocol::{Freed, Reply, SnapshotList, SnapshotRequest, Taken};
-use super::{Complaint, Service, settings};
+use super::{Service, settings};
 use crate::error::{Result, fail};
 use crate::jobs::{Kind, Options, Ticket};
 use crate::meta::SnapshotId;
 use crate::pool::features;
 use crate::snapshots::{Naming, diff};
 use crate::text;
-
-const SCHEDULE_INTERVAL: Duration = Duration::from_secs(1);
-/// A snapshot that could not be taken has flushed the buffers in vain.
-const SCHEDULE_RETRY: Duration = Duration::from_secs(60);
 
 pub(super) fn handle(
     service: &Service,
@@ -100,7 +93,7 @@ fn taken(service: &Service, name: &[u8], first: bool) -> Taken {
     }
 }
 
-fn take(service: &Service, naming: Naming) -> Result<Taken> {
+pub(super) fn take(service: &Service, naming: Naming) -> Result<Taken> {
     let snapshots = &service.owners.snapshots;
     snapshots.check_takeable(match naming {
         Naming::Given(name) => Some(name),
@@ -111,7 +104,11 @@ fn take(service: &Service, naming: Naming) -> Result<Taken> {
     Ok(taken(service, &snapshots.take(naming)?, first))
 }
 
-fn delete(service: &Service, ids: &BTreeSet<SnapshotId>, is_requested: bool) -> Result<Ticket> {
+pub(super) fn delete(
+    service: &Service,
+    ids: &BTreeSet<SnapshotId>,
+    is_requested: bool,
+) -> Result<Ticket> {
     service.owners.snapshots.delete(ids)?;
     service.jobs.start(
         Kind::Prune,
@@ -120,41 +117,4 @@ fn delete(service: &Service, ids: &BTreeSet<SnapshotId>, is_requested: bool) -> 
             ..Options::default()
         },
     )
-}
-
-/// Takes and deletes what `keep_snapshots` calls for now.
-pub(crate) fn keep_schedule(service: &Service) -> Result<()> {
-    let (snapshots, retention) = (&service.owners.snapshots, &service.file.keep_snapshots);
-    if service.owners.content.check_writable().is_err() {
-        return Ok(());
-    }
-    let mut outcome = Ok(());
-    if snapshots.is_due(retention)? {
-        outcome =
-            take(service, Naming::Scheduled).map(|it| log::info!("took the snapshot {}", it.name));
-    }
-    let surplus = snapshots.surplus(retention)?;
-    if !surplus.is_empty() {
-        delete(service, &surplus, false)?;
-    }
-    outcome
-}
-
-/// The body of the schedule's thread.
-pub(super) fn follow_schedule(service: &Service, stopped: &Receiver<()>) {
-    let (mut complaint, mut pause) = (Complaint::default(), SCHEDULE_INTERVAL);
-    let is_wanted = service.mode.is_daemon && !service.file.keep_snapshots.is_empty();
-    while is_wanted && stopped.recv_timeout(pause) == Err(RecvTimeoutError::Timeout) {
-        let kept = keep_schedule(service)
-            .or_else(|error| fail!("the scheduled snapshot was not taken: {error}"));
-        service
-            .owners
-            .examiner
-            .note_schedule(kept.as_ref().err().map(ToString::to_string));
-        pause = if complaint.note(kept) {
-            SCHEDULE_RETRY
-        } else {
-            SCHEDULE_INTERVAL
-        };
-    }
 }

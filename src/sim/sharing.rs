@@ -7,7 +7,7 @@ use super::world::{Room, World};
 use super::{album, for_seeds, settled, user};
 use crate::content::Compaction;
 use crate::daemon::protocol::{Request, SnapshotRequest};
-use crate::daemon::snapshots::keep_schedule;
+use crate::daemon::snapshot_schedule::keep_schedule;
 use crate::error::Errno;
 use crate::jobs::audit;
 use crate::meta::{Ino, Snapshot, SnapshotId, Txn, catalog, history, rollback};

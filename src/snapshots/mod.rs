@@ -1,6 +1,8 @@
 //! Taking, listing, deleting and going back to snapshots. `meta` keeps what they see.
 
 mod diff;
+mod rollback;
+mod schedule;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -11,16 +13,14 @@ use serde::{Deserialize, Serialize};
 use crate::content::{Commits, Content, Room};
 use crate::error::{Error, Result, fail};
 use crate::fs::{Directories, Filesystem};
-use crate::meta::{Ino, Snapshot, SnapshotId, Store, Time, Txn, catalog, holdings, rollback};
-use crate::pool::{Pool, Retention};
-use crate::space::{JOURNAL_BYTES, Ledger};
+use crate::meta::{Ino, Snapshot, SnapshotId, Store, Time, Txn, catalog, holdings};
+use crate::pool::Pool;
+use crate::space::Ledger;
 use crate::text;
 pub(crate) use diff::{Difference, diff};
 
 /// They are all kept in memory.
 pub(crate) const MAX_SNAPSHOTS: usize = 65_536;
-/// What a rollback may add to each copy of the metadata for one record, with room to merge that.
-const ROLLBACK_RECORD_BYTES: u64 = 512;
 
 #[derive(Clone, Copy)]
 pub(crate) enum Naming<'a> {
@@ -215,78 +215,5 @@ impl Snapshots {
             Ok(())
         })?;
         self.commits.commit()
-    }
-
-    /// The ids and times of those that the schedule took, oldest first.
-    fn scheduled(&self) -> Result<(Vec<SnapshotId>, Vec<i64>)> {
-        self.store.read(|txn| {
-            let own = txn.catalog().within(..).filter(|(_, it)| it.is_scheduled);
-            Ok(own.map(|(id, it)| (id, it.created.seconds)).unzip())
-        })
-    }
-
-    pub(crate) fn is_due(&self, retention: &Retention) -> Result<bool> {
-        let now = Time::from(self.pool.now()).seconds;
-        Ok(retention.is_due(self.scheduled()?.1.last().copied(), now))
-    }
-
-    /// The schedule's own that it no longer keeps, but for those that someone is reading.
-    pub(crate) fn surplus(&self, retention: &Retention) -> Result<BTreeSet<SnapshotId>> {
-        let ((ids, times), open) = (self.scheduled()?, self.fs.open_files());
-        let busy: BTreeSet<SnapshotId> = self.store.read(|txn| {
-            Ok(open
-                .iter()
-                .filter_map(|ino| txn.snapshot_of(*ino))
-                .collect())
-        })?;
-        let surplus = retention.surplus(&times).into_iter().map(|at| ids[at]);
-        Ok(surplus.filter(|id| !busy.contains(id)).collect())
-    }
-
-    /// Returns the name of the snapshot that keeps the present. Nothing else may be using the pool.
-    pub(crate) fn roll_back(&self, id: SnapshotId) -> Result<Vec<u8>> {
-        let name = self.order_rollback(id)?;
-        self.fs.finish_starting().map(|()| name)
-    }
-
-    /// Once this returns, the rollback is finished even after a crash. No change is taken until then.
-    pub(crate) fn order_rollback(&self, id: SnapshotId) -> Result<Vec<u8>> {
-        self.check_takeable(None)?;
-        if self
-            .store
-            .read(|txn| Ok(txn.catalog().get(id).is_some_and(|it| it.is_salvaged)))?
-        {
-            fail!(
-                "metadata was lost after that snapshot was taken, so it may lack records; copy what you need from it instead"
-            );
-        }
-        self.commits.flush_all()?;
-        self.check_room_to_roll_back(id)?;
-        let name = self.timed_name("before-rollback-")?;
-        self.content.change(|_, txn| {
-            self.add(txn, &name, false)?;
-            catalog::set_rollback(txn, Some(id))
-        })?;
-        self.content.suspend();
-        self.commits.commit().map(|()| name)
-    }
-
-    /// One that ran out of room halfway would leave the pool read-only.
-    fn check_room_to_roll_back(&self, id: SnapshotId) -> Result<()> {
-        let needed =
-            rollback::size(&self.store, id)? * ROLLBACK_RECORD_BYTES + JOURNAL_BYTES as u64;
-        self.ledger.measure();
-        let mut free: Vec<u64> = self.ledger.free_bytes().into_values().collect();
-        free.sort_unstable();
-        let holders = free.iter().rev().take(self.pool.state().tolerance + 2);
-        match holders.min() {
-            Some(least) if *least < needed => Err(Error::NoSpace(format!(
-                "this rollback needs {} free on the disks for its records, and some have only {}; \
-                 delete another snapshot or files that are newer than all, or add disks",
-                text::size(needed),
-                text::size(*least)
-            ))),
-            _ => Ok(()),
-        }
     }
 }
