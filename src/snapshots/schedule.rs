@@ -7,6 +7,9 @@ use crate::error::Result;
 use crate::meta::{SnapshotId, Time};
 use crate::pool::Retention;
 
+/// A clock that is set back by less was not wrong enough to tell anyone.
+const CLOCK_SKEW_SECONDS: i64 = 5 * 60;
+
 impl Snapshots {
     /// The ids and times of those that the schedule took, oldest first.
     fn scheduled(&self) -> Result<(Vec<SnapshotId>, Vec<i64>)> {
@@ -19,6 +22,13 @@ impl Snapshots {
     pub(crate) fn is_due(&self, retention: &Retention) -> Result<bool> {
         let now = Time::from(self.pool.now()).seconds;
         Ok(retention.is_due(self.scheduled()?.1.last().copied(), now))
+    }
+
+    /// How many of the schedule's own are dated well after the present, and how many it has.
+    pub(crate) fn postdated(&self) -> Result<(usize, usize)> {
+        let (now, times) = (Time::from(self.pool.now()).seconds, self.scheduled()?.1);
+        let later = times.iter().filter(|it| **it > now + CLOCK_SKEW_SECONDS);
+        Ok((later.count(), times.len()))
     }
 
     /// The schedule's own that it no longer keeps, but for those that someone is reading.
