@@ -1,18 +1,26 @@
 //! The helpers that mount(8) and umount(8) run, which are this program under other names.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use clap::Parser;
+use rustix::fs::StatVfsMountFlags;
 use rustix::mount::UnmountFlags;
 
 use super::args::Mount;
 use crate::daemon::control::{self, Call, status};
 use crate::daemon::protocol::Request;
-use crate::error::Result;
+use crate::error::{Result, fail};
 use crate::fuse::{self, MountOptions};
 use crate::pool::{PoolFile, resolved};
 use crate::text;
+
+/// The options that forbid something, each with the kernel's flag and our option that allows it.
+const RESTRICTIONS: [(&str, StatVfsMountFlags, Option<&str>); 3] = [
+    ("nosuid", StatVfsMountFlags::NOSUID, Some("allow_suid")),
+    ("nodev", StatVfsMountFlags::NODEV, Some("allow_dev")),
+    ("noexec", StatVfsMountFlags::NOEXEC, None),
+];
 
 /// Mounts a regenfs pool for mount(8).
 #[derive(Parser)]
@@ -55,11 +63,53 @@ pub(super) struct UnmountHelper {
     _type: Option<String>,
 }
 
+fn is_in_force(flag: StatVfsMountFlags, mountpoint: &Path) -> bool {
+    rustix::fs::statvfs(mountpoint).is_ok_and(|it| it.f_flag.contains(flag))
+}
+
+impl MountHelper {
+    fn has(&self, option: &str) -> bool {
+        self.options.iter().any(|it| it == option)
+    }
+
+    /// mount(8) moves `nosuid` and `nodev` to the front, so the order does not say which option the
+    /// user gave last. The safer one wins.
+    fn drop_overruled_options(&mut self) {
+        // A remount without a line in fstab comes with all that the mount table shows.
+        let is_from_table =
+            self.has("remount") && self.options.iter().any(|it| it.starts_with("user_id="));
+        for (restriction, flag, permission) in RESTRICTIONS {
+            if let Some(permission) = permission.filter(|it| self.has(it))
+                && self.has(restriction)
+                && !(is_from_table && is_in_force(flag, &self.mountpoint))
+            {
+                log::warn!("passing over {permission}, because {restriction} is given or implied");
+                self.options.retain(|it| it != permission);
+            }
+        }
+    }
+
+    /// For a pool that is mounted already: success would say that these are in force.
+    fn check_restrictions(&self) -> Result<()> {
+        for (restriction, flag, _) in RESTRICTIONS {
+            if self.has(restriction) && !is_in_force(flag, &self.mountpoint) {
+                let point = text::path(&self.mountpoint);
+                fail!(
+                    "the pool is already mounted on {point}, without {restriction}; \
+                     run `mount -o remount,{restriction} {point}`"
+                );
+            }
+        }
+        Ok(())
+    }
+}
+
 pub(super) fn mount(mut args: MountHelper) -> Result<u8> {
     if args.sloppy {
         args.options = MountOptions::known(&args.options);
     }
-    if args.options.iter().any(|option| option == "remount") {
+    args.drop_overruled_options();
+    if args.has("remount") {
         let file = super::load(&resolved(
             &std::path::absolute(&args.mountpoint).unwrap_or(args.mountpoint),
         ))?;
@@ -78,8 +128,10 @@ pub(super) fn mount(mut args: MountHelper) -> Result<u8> {
     // `mount -a` does not see that a pool is mounted if fstab names it by the path of its file.
     let point = text::path(&resolved(&args.mountpoint));
     let is_mounted = status(&file)?.is_some_and(|it| it.mounted && it.mountpoint == Some(point));
-    if args.fake || is_mounted {
+    if args.fake {
         return Ok(0);
+    } else if is_mounted {
+        return args.check_restrictions().map(|()| 0);
     }
     super::mount::mount(
         &Mount {

@@ -180,6 +180,31 @@ fn alone_the_helpers_take_what_mount_and_umount_take_for_any_filesystem() {
 }
 
 #[test]
+#[ignore = "needs root"]
+fn alone_nosuid_and_nodev_win_over_the_options_that_allow_them() {
+    let pool = Pool::new(2, "");
+    let script = r#"
+        show() { echo "$1:" $(findmnt -n -o VFS-OPTIONS $PWD/mnt | grep -oE 'no(suid|dev|exec)'); }
+        echo "tank $PWD/mnt regenfs allow_suid,allow_dev 0 0" >/etc/fstab
+        mount -o nosuid,nodev,noexec mnt; show command
+        mount -o remount mnt; show line
+        for option in nosuid nodev noexec; do
+          if mount -o $option mnt 2>said; then false; fi; grep -q "without $option" said
+        done
+        mount -o remount,nodev mnt; show remount; umount mnt
+        echo "tank $PWD/mnt regenfs allow_suid,allow_dev,nosuid 0 0" >/etc/fstab
+        mount mnt; show both
+        : >/etc/fstab
+        mount -o remount,allow_suid mnt; show allowed
+        mount -o remount,allow_dev,nodev mnt; show forbidden; umount mnt
+        regenfs mount tank mnt -o allow_suid,nosuid,nodev,allow_dev; show ordered; umount mnt"#;
+    assert_eq!(
+        as_if_installed(&pool, script),
+        "command: nosuid nodev noexec\nline:\nremount: nodev\nboth: nosuid\nallowed:\nforbidden: nodev\nordered: nosuid\n"
+    );
+}
+
+#[test]
 #[ignore = "needs root and systemd-analyze"]
 fn alone_systemd_accepts_the_units_and_the_order_that_the_generator_gives_them() {
     let pool = Pool::blank();
