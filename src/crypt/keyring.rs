@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
 use super::key::{self, Cipher, KEY_BYTES, KeyBytes, MasterKey, MessageKey, Salt, TAG_BYTES};
-use super::source::Passphrase;
+use super::passphrase::{Passphrase, RECOVERY_KEY_DIGITS, Secret};
 use crate::error::{Error, Result, fail};
 
 /// A wrong passphrase is tried against each.
@@ -29,7 +29,6 @@ const HIGHEST_COST: Cost = Cost {
     memory_kib: 1 << 20,
     passes: 16,
 };
-const RECOVERY_KEY_BYTES: usize = 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -73,13 +72,7 @@ fn compression_proof(master: &MasterKey) -> [u8; 16] {
 }
 
 impl Slot {
-    fn wrapping_key(&self, cipher: Cipher, passphrase: &Passphrase) -> Result<MessageKey> {
-        let mut secret = Zeroizing::new(passphrase.bytes().to_vec());
-        if self.kind == KeyKind::Recovery {
-            // It is copied from paper.
-            secret.retain(|byte| !b" -".contains(byte));
-            secret.make_ascii_lowercase();
-        }
+    fn wrapping_key(&self, cipher: Cipher, secret: &[u8]) -> Result<MessageKey> {
         let failed = |error: argon2::Error| Error::Failed(format!("cannot derive a key: {error}"));
         let params = Params::new(self.cost.memory_kib, self.cost.passes, 1, Some(KEY_BYTES))
             .map_err(failed)?;
@@ -88,7 +81,7 @@ impl Slot {
             KeyBytes::default(),
         );
         Argon2::new(Algorithm::Argon2id, Version::V0x13, params)
-            .hash_password_into_with_memory(&secret, &self.salt, &mut bytes[..], &mut memory[..])
+            .hash_password_into_with_memory(secret, &self.salt, &mut bytes[..], &mut memory[..])
             .map_err(failed)?;
         Ok(MessageKey::new(cipher, &bytes))
     }
@@ -130,11 +123,38 @@ impl Keyring {
 
     /// The master key and the id of the key that opened it, or `None` for a wrong passphrase.
     pub(crate) fn unlock(&self, passphrase: &Passphrase) -> Result<Option<(MasterKey, u32)>> {
-        for slot in &self.slots {
-            let (key, mut bytes) = (
-                slot.wrapping_key(self.cipher, passphrase)?,
-                KeyBytes::default(),
-            );
+        self.unlock_with(passphrase, passphrase.old_forms())
+    }
+
+    fn unlock_with(
+        &self,
+        passphrase: &Passphrase,
+        old_forms: Vec<Secret>,
+    ) -> Result<Option<(MasterKey, u32)>> {
+        let mut forms = vec![(KeyKind::Passphrase, passphrase.bytes().to_vec().into())];
+        let recovery_keys = passphrase.recovery_keys().into_iter();
+        forms.extend(recovery_keys.map(|it| (KeyKind::Recovery, it)));
+        let others = [passphrase.normal_form()].into_iter().chain(old_forms);
+        forms.extend(others.map(|it| (KeyKind::Passphrase, it)));
+        for (at, form @ (kind, secret)) in forms.iter().enumerate() {
+            if !forms[..at].contains(form)
+                && let Some((master, id)) = self.unwrap_with(*kind, secret)?
+            {
+                if passphrase.is_garbled(secret) {
+                    log::warn!(
+                        "key {id} was made without the letters that this terminal does not send as UTF-8, \
+                         so other words open the pool too; run `regenfs key change`, and give the same passphrase or a new one"
+                    );
+                }
+                return Ok(Some((master, id)));
+            }
+        }
+        Ok(None)
+    }
+
+    fn unwrap_with(&self, kind: KeyKind, secret: &[u8]) -> Result<Option<(MasterKey, u32)>> {
+        for slot in self.slots.iter().filter(|slot| slot.kind == kind) {
+            let (key, mut bytes) = (slot.wrapping_key(self.cipher, secret)?, KeyBytes::default());
             if key
                 .open(0, &self.pool, &slot.wrapped, &mut bytes[..])
                 .is_some()
@@ -152,17 +172,18 @@ impl Keyring {
         passphrase: &Passphrase,
         now: i64,
     ) -> Result<u32> {
-        if let Some((_, id)) = self.unlock(passphrase)? {
+        // Without the old forms, so that a key in one of them can be changed to the same words.
+        if let Some((_, id)) = self.unlock_with(passphrase, Vec::new())? {
             // Removing one of the two would seem to have revoked it.
             fail!("that is key {id} already; choose another passphrase");
         }
-        self.add(master, KeyKind::Passphrase, passphrase, now)
+        self.add(master, KeyKind::Passphrase, &passphrase.normal_form(), now)
     }
 
     /// Returns the key, which is stored nowhere.
     pub(crate) fn add_recovery_key(&mut self, master: &MasterKey, now: i64) -> Result<Passphrase> {
         let (mut random, mut text) = (
-            Zeroizing::new([0; RECOVERY_KEY_BYTES]),
+            Zeroizing::new([0; RECOVERY_KEY_DIGITS / 2]),
             Zeroizing::new(Vec::with_capacity(64)),
         );
         key::fill_randomly(&mut random[..])?;
@@ -175,15 +196,20 @@ impl Keyring {
             text.push(b"0123456789abcdef"[usize::from(digit)]);
         }
         let recovery_key = Passphrase::new(text)?;
-        self.add(master, KeyKind::Recovery, &recovery_key, now)
-            .map(|_| recovery_key)
+        self.add(
+            master,
+            KeyKind::Recovery,
+            &recovery_key.recovery_keys()[0],
+            now,
+        )
+        .map(|_| recovery_key)
     }
 
     fn add(
         &mut self,
         master: &MasterKey,
         kind: KeyKind,
-        passphrase: &Passphrase,
+        secret: &[u8],
         created: i64,
     ) -> Result<u32> {
         self.last_id += 1;
@@ -199,7 +225,7 @@ impl Keyring {
             salt: key::fresh_salt()?,
             wrapped: Vec::new(),
         };
-        let key = slot.wrapping_key(self.cipher, passphrase)?;
+        let key = slot.wrapping_key(self.cipher, secret)?;
         slot.wrapped = [&master.bytes[..], &[0; TAG_BYTES]].concat();
         key.seal(0, &self.pool, &mut slot.wrapped);
         self.slots.push(slot);
@@ -231,6 +257,30 @@ impl Keyring {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn words_open_a_key_that_was_made_from_the_bytes_of_an_editors_file() {
+        let master = MasterKey::of_seed(1);
+        let read = |bytes: &[u8]| Passphrase::read(bytes, "a test").unwrap();
+        for file in [
+            &b"\xef\xbb\xbf\xc3\xbc\r\n"[..],
+            b"\xc3\xbc\n\n",
+            b"\xc3\xbc\r\n\r\n",
+            b"u\xcc\x88\n",
+            b"\xff\xfe\xfc\0",
+            b"\xff\xfe\xfc\0\r\0\n\0",
+        ] {
+            let mut keyring = Keyring::new(&master, 7);
+            keyring
+                .add(&master, KeyKind::Passphrase, read(file).bytes(), 0)
+                .unwrap();
+            let opens = |bytes: &[u8]| keyring.unlock(&read(bytes)).unwrap().is_some();
+            assert!(opens(file) && opens("ü".as_bytes()) && !opens("ö".as_bytes()));
+            keyring
+                .add_passphrase(&master, &read("ü".as_bytes()), 0)
+                .unwrap();
+        }
+    }
 
     #[test]
     fn keys_open_only_for_their_own_pool() {

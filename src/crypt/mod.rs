@@ -3,14 +3,17 @@
 
 mod key;
 mod keyring;
+mod passphrase;
 mod source;
+mod terminal;
 
 use std::sync::Arc;
 
 use crate::error::{Error, Result};
 pub(crate) use key::{MasterKey, Salt, StripeKey, TAG_BYTES};
 pub(crate) use keyring::{KeyKind, Keyring};
-pub(crate) use source::{KeySource, Passphrase};
+pub(crate) use passphrase::Passphrase;
+pub(crate) use source::KeySource;
 
 /// What a process can do with a pool's contents and records.
 #[derive(Clone)]

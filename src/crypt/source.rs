@@ -2,49 +2,38 @@
 
 use std::fs::File;
 use std::io::{IsTerminal, Read};
+use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use zeroize::Zeroizing;
 
-use super::{Keyring, MasterKey};
+use super::passphrase::MAX_PASSPHRASE_BYTES;
+use super::{Keyring, MasterKey, Passphrase, terminal};
 use crate::error::{Context, Error, Result, fail};
 use crate::text;
 
-const MAX_PASSPHRASE_BYTES: usize = 64 << 10;
 const PROMPTS: usize = 3;
 /// The name that `LoadCredential=` must give it.
 const CREDENTIAL: &str = "regenfs-key";
 /// systemd sets this for what it starts.
 const SYSTEMD_VARIABLE: &str = "SYSTEMD_EXEC_PID";
 
-#[derive(Clone, PartialEq)]
-pub(crate) struct Passphrase(Zeroizing<Vec<u8>>);
-
-impl std::fmt::Debug for Passphrase {
-    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
-        out.write_str("(a passphrase)")
+/// `-` is standard input. Also returns what to call it.
+fn open_key_file(path: &Path) -> Result<(File, String)> {
+    if path == Path::new("-") {
+        let input = std::io::stdin().as_fd().try_clone_to_owned();
+        let input = input.context(|| "cannot read standard input")?;
+        return Ok((input.into(), "standard input".to_owned()));
     }
+    let shown = text::path(path);
+    let file = File::open(path).context(|| format!("cannot open the key file {shown}"))?;
+    Ok((file, shown))
 }
 
 impl Passphrase {
-    pub(crate) fn new(bytes: Zeroizing<Vec<u8>>) -> Result<Passphrase> {
-        match bytes.len() {
-            0 => fail!("the passphrase is empty"),
-            1..=MAX_PASSPHRASE_BYTES => Ok(Passphrase(bytes)),
-            _ => fail!(
-                "the passphrase is longer than {}",
-                text::size(MAX_PASSPHRASE_BYTES as u64)
-            ),
-        }
-    }
-
-    pub(crate) fn bytes(&self) -> &[u8] {
-        &self.0
-    }
-
     /// All of the input but one line end, so that a file gives what would be typed.
-    fn read(input: impl Read, origin: &str) -> Result<Passphrase> {
+    pub(super) fn read(input: impl Read, origin: &str) -> Result<Passphrase> {
         super::forbid_dumps();
         // With all its room at once, since growing would leave copies behind.
         let mut bytes = Zeroizing::new(Vec::with_capacity(2 * MAX_PASSPHRASE_BYTES));
@@ -58,16 +47,11 @@ impl Passphrase {
         Passphrase::new(bytes).or_else(|error| fail!("{error}, in {origin}"))
     }
 
-    /// `-` is standard input.
     pub(crate) fn from_file(path: &Path) -> Result<Passphrase> {
-        if path == Path::new("-") {
-            return Passphrase::read(std::io::stdin(), "standard input");
+        match open_key_file(path)? {
+            (file, _) if file.is_terminal() => Ok(terminal::read_as_file(&file, "Passphrase")?.0),
+            (file, origin) => Passphrase::read(file, &origin),
         }
-        let shown = text::path(path);
-        Passphrase::read(
-            File::open(path).context(|| format!("cannot open the key file {shown}"))?,
-            &shown,
-        )
     }
 
     fn from_command(words: &[String]) -> Result<Passphrase> {
@@ -94,29 +78,36 @@ impl Passphrase {
     /// `None` if nobody is there to ask.
     fn ask(question: &str) -> Result<Option<Passphrase>> {
         let is_attended = std::io::stdin().is_terminal() || std::io::stderr().is_terminal();
-        if !is_attended || File::open("/dev/tty").is_err() {
-            return Ok(None);
-        }
-        super::forbid_dumps();
-        let typed = rpassword::prompt_password(format!("{question}: "))
-            .context(|| "cannot read the passphrase")?;
-        Passphrase::new(Zeroizing::new(typed.into_bytes())).map(Some)
+        let terminal = File::options().read(true).write(true).open("/dev/tty");
+        let terminal = terminal.ok().filter(|_| is_attended);
+        terminal
+            .map(|it| terminal::prompt(&it, question))
+            .transpose()
     }
 
     /// From the file, or else typed twice. `flag` is how the user gives a file.
     pub(crate) fn choose(file: Option<&Path>, flag: &str) -> Result<Passphrase> {
-        if let Some(path) = file {
-            return Passphrase::from_file(path);
-        }
-        let Some(first) = Passphrase::ask("New passphrase")? else {
-            return Err(Error::Usage(format!(
-                "there is no terminal to ask for a passphrase; give {flag} FILE"
-            )));
+        let (question, again) = ("New passphrase", "The same again");
+        let (first, second) = match file.map(open_key_file).transpose()? {
+            Some((file, _)) if file.is_terminal() => {
+                let (first, is_typed) = terminal::read_as_file(&file, question)?;
+                let second = is_typed.then(|| terminal::read_as_file(&file, again));
+                (first, second.transpose()?.map(|(second, _)| second))
+            }
+            Some((file, origin)) => (Passphrase::read(file, &origin)?, None),
+            None => match Passphrase::ask(question)? {
+                Some(first) => (first, Passphrase::ask(again)?),
+                None => {
+                    return Err(Error::Usage(format!(
+                        "there is no terminal to ask for a passphrase; give {flag} FILE"
+                    )));
+                }
+            },
         };
-        if Passphrase::ask("The same again")?.as_ref() != Some(&first) {
+        if second.is_some_and(|it| it.normal_form() != first.normal_form()) {
             fail!("the two passphrases differ, and nothing was changed; try again");
         }
-        Ok(first)
+        first.check_new().map(|()| first)
     }
 }
 
@@ -140,7 +131,9 @@ impl KeySource {
             std::env::var_os("CREDENTIALS_DIRECTORY").map(|it| Path::new(&it).join(CREDENTIAL));
         match (&self.given, &self.file) {
             (Some(given), _) => Ok(given.clone()),
-            (_, Some(path)) => Passphrase::from_file(path),
+            (_, Some(path)) => Passphrase::from_file(path).or_else(|error| {
+                fail!("{error}; to type the passphrase instead, give --key-file -")
+            }),
             _ if !self.command.is_empty() => Passphrase::from_command(&self.command),
             _ => {
                 return credential

@@ -2,9 +2,9 @@
 
 use std::collections::BTreeSet;
 use std::fs;
-use std::io::Write;
+use std::io::{Read, Write};
 use std::os::unix::fs::PermissionsExt;
-use std::process::Stdio;
+use std::process::{Command, Stdio};
 
 use serde_json::json;
 
@@ -214,23 +214,124 @@ fn the_key_comes_from_a_pipe_a_file_a_command_a_credential_or_the_password_agent
     }
 }
 
+/// Runs a command on a terminal, and types an answer at each prompt. Returns its exit code and what
+/// the terminal showed, whose modes must be as they were.
+fn typed(pool: &Pool, line: &str, answers: &[&[u8]]) -> (i32, String) {
+    let command = format!(
+        "trap : INT; modes=$(stty -g); {} {}; code=$?; [ $modes = $(stty -g) ] && exit $code; exit 99",
+        pool.binary.display(),
+        line.replace("POOL", "tank.toml")
+    );
+    let mut script = Command::new("timeout")
+        .args(["60", "script", "-qec", &command, "/dev/null"])
+        .env("SHELL", "/bin/sh")
+        .current_dir(pool.folder.path())
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .spawn()
+        .unwrap();
+    let (mut keyboard, mut screen) = (script.stdin.take().unwrap(), script.stdout.take().unwrap());
+    let (mut answers, mut shown, mut byte) = (answers.iter(), String::new(), [0]);
+    while screen.read(&mut byte).unwrap() == 1 {
+        shown.push(byte[0].into());
+        let prompts = ["assphrase: ", "again: ", "pool tank: "];
+        if prompts.iter().any(|it| shown.ends_with(it)) {
+            keyboard
+                .write_all(answers.next().unwrap_or(&&b"\r"[..]))
+                .unwrap();
+        }
+    }
+    (script.wait().unwrap().code().unwrap(), shown)
+}
+
+const CREATE: &str = "create POOL a b --index index --encrypt";
+const OPEN: &str = "snapshot list POOL";
+/// Two Russian words in KOI8-R.
+const PASSWORD: &[u8] = b"\xd0\xc1\xd2\xcf\xcc\xd8\r";
+const APPLE: &[u8] = b"\xd1\xc2\xcc\xcf\xcb\xcf\r";
+
 #[test]
 #[ignore = "needs script"]
-fn a_terminal_is_asked_for_the_passphrase() {
+fn a_terminal_is_asked_for_the_passphrase_and_does_not_show_it() {
+    for flag in ["", "--key-file -"] {
+        let mut pool = Pool::blank();
+        let create = format!("{CREATE} {flag}");
+        assert_eq!(typed(&pool, &create, &[b"hush\r", b"rush\r"]).0, 1);
+        assert_eq!(typed(&pool, &create, &[b"hu\x03"]).0, 130);
+        let (code, created) = typed(&pool, &create, &[b"hush\r", b"hux\x7fsh\r"]);
+        assert!(code == 0 && !created.contains("hush"), "{created}");
+        let answers = [&b"wrong\r"[..], b"hush\r"];
+        let answers = &answers[usize::from(!flag.is_empty())..];
+        let (code, shown) = typed(&pool, &format!("mount POOL mnt {flag}"), answers);
+        assert!(code == 0 && !shown.contains("hush"), "{shown}");
+        assert_eq!(shown.contains("Wrong."), flag.is_empty());
+        pool.find_daemon();
+        pool.unmount();
+    }
+}
+
+#[test]
+#[ignore = "needs script"]
+fn on_a_terminal_that_is_not_utf8_only_the_same_word_opens_the_pool() {
     let pool = Pool::blank();
-    let binary = pool.binary.display();
-    let said = shell(
-        pool.folder.path(),
-        &format!(
-            "answer() {{ for line in \"${{@:2}}\"; do sleep 1.5; echo $line; done | timeout 60 script -qec \"{binary} $1\" /dev/null; }}
-             answer 'create tank.toml a b --index index --encrypt' hush hush
-             answer 'mount tank.toml mnt' wrong hush; mountpoint mnt"
-        ),
+    let (code, shown) = typed(&pool, CREATE, &[PASSWORD, PASSWORD]);
+    assert_eq!(code, 0, "{shown}");
+    assert_eq!(typed(&pool, OPEN, &[APPLE]).0, 1);
+    assert_eq!(typed(&pool, OPEN, &[PASSWORD]).0, 0);
+    assert!(shown.contains("same encoding"), "{shown}");
+}
+
+/// `tests/stored/passphrases.py` says what each key was made from.
+#[test]
+#[ignore = "needs script"]
+fn the_keys_of_release_0_1_0_open_with_what_made_them() {
+    let pool = Pool::blank();
+    let archive = concat!(
+        env!("CARGO_MANIFEST_DIR"),
+        "/tests/stored/passphrases/rs.tar.gz"
     );
-    assert!(
-        said.contains("The same again") && said.contains("Wrong.") && !said.contains("hush"),
-        "{said}"
+    shell(pool.folder.path(), &format!("tar -xpzf '{archive}'"));
+    pool.ok("import POOL d0 d1 --index index");
+    for name in ["editor", "binary", "recovery"] {
+        pool.ok(&format!("{OPEN} --key-file {name}.key"));
+    }
+    assert_eq!(typed(&pool, OPEN, &[b"a\tb\x1b[Dc\r"]).0, 0);
+    let pasted = b"two\rlines\r\x04";
+    assert_eq!(
+        typed(&pool, &format!("{OPEN} --key-file -"), &[pasted]).0,
+        0
     );
+
+    let (code, shown) = typed(&pool, "key change POOL", &[PASSWORD; 3]);
+    assert!(code == 0 && shown.contains("other words open"), "{shown}");
+    assert_eq!(typed(&pool, OPEN, &[APPLE]).0, 1);
+}
+
+#[test]
+fn the_words_of_a_key_file_and_the_printed_recovery_key_open_the_pool() {
+    let mut pool = Pool::blank();
+    let write = |name: &str, bytes: &[u8]| fs::write(pool.path(name), bytes).unwrap();
+    write(
+        "saved",
+        "\u{feff}gru\u{308}ne A\u{308}pfel\r\n\r\n".as_bytes(),
+    );
+    write("words", "grüne Äpfel".as_bytes());
+    write("blank", b"\xef\xbb\xbf\n\n");
+    write("binary", b"\xff\0\r\n\r\n");
+    write("shorter", b"\xff\0\r\n");
+    pool.refuses(1, &format!("{CREATE} --key-file blank"), "empty");
+    write(
+        "printed",
+        pool.ok(&format!("{CREATE} --key-file saved")).as_bytes(),
+    );
+    for name in ["saved", "words", "printed"] {
+        pool.ok(&format!("{OPEN} --key-file {name}"));
+    }
+    let said = pool.ok("key change POOL --key-file words --new-key-file binary");
+    assert!(said.contains("keep an exact copy"), "{said}");
+    // The daemon gets the key from `mount`, and must drop no further line end.
+    pool.mount_exits(1, " --key-file shorter");
+    pool.mount(" --key-file binary");
 }
 
 #[test]
