@@ -198,6 +198,7 @@ impl Content {
         self.store.check_begun()?;
         match (self.pool.has_majority(), self.is_started()) {
             (true, true) => Ok(()),
+            (true, false) if crate::meta::rollback::is_pending(&self.store) => Ok(()),
             (true, false) => Err(Error::ReadOnly(
                 "it is still starting; try again".to_owned(),
             )),

@@ -8,28 +8,56 @@ use super::{Service, fit, swap, unlabelled};
 use crate::error::{Error, Result, fail};
 use crate::health::Assessment;
 use crate::pool::{
-    Attendance, DiskId, DiskState, MAX_DISKS, Member, Quorum, Role, State, check_outside,
-    names_disk,
+    Attendance, DiskId, DiskState, MAX_DISKS, Member, Quorum, Role, State, check_domain,
+    check_outside, names_disk,
 };
 use crate::space::Layout;
+use crate::stripe::Depth;
 use crate::text;
 
 impl Service {
     pub(super) fn add_disk(&self, path: &Path, domain: Option<String>) -> Result<()> {
         let _alone = self.jobs.membership.lock();
         self.owners.pool.probe(|_, _| true);
-        self.owners.content.check_changeable()?;
+        let (store, pool) = (&self.owners.store, &self.owners.pool);
+        // A pool that is too full to start must still take a disk.
+        if store.loss().is_some() || !pool.has_majority() {
+            self.owners.content.check_changeable()?;
+        }
+        check_domain(domain.as_deref())?;
         if domain.is_none() && !self.owners.pool.current_codec()?.racks().is_empty() {
             return Err(Error::Usage(
                 "this pool's code works in racks; name the disk's with --domain".to_owned(),
             ));
         }
         let members = self.adopt(vec![(path.to_owned(), domain, None)])?;
-        self.reconfigure(Quorum::Both, false, &|state| {
+        let joined = self.reconfigure(Quorum::Both, false, &|state| {
             state.members.extend_from_slice(&members)
-        })?;
+        });
+        if let Err(error) = joined {
+            if members
+                .iter()
+                .any(|it| pool.state().member(it.id).is_none())
+            {
+                return Err(error);
+            }
+            log::warn!("the disk has joined, but {error}");
+        }
         self.note_new_disks();
+        self.complete_copies();
         Ok(())
+    }
+
+    /// If the old disks were too full for the journal's run, only the new ones have it. The journal
+    /// has gone since, which leaves them the room.
+    fn complete_copies(&self) {
+        let (store, state) = (&self.owners.store, self.owners.pool.state());
+        let wanted = state.active().count().min(state.tolerance + 1);
+        if state.runs.iter().any(|run| run.disks.len() < wanted)
+            && let Err(error) = store.check_copies(Depth::Size, true)
+        {
+            log::warn!("the metadata lacks copies, which `regenfs rebuild` makes: {error}");
+        }
     }
 
     /// The pool file comes first, so that a crash never leaves a member that nobody looks for.
@@ -203,6 +231,7 @@ impl Service {
             state.members.extend_from_slice(&members);
         })?;
         self.note_new_disks();
+        self.complete_copies();
         Ok(replaced)
     }
 
@@ -345,7 +374,7 @@ impl Service {
         self.reconfigure(Quorum::Both, false, &|state| {
             state.tolerance = state.tolerance.max(codec.tolerance())
         })?;
-        store.check_copies(crate::stripe::Depth::Size, true)?;
+        store.check_copies(Depth::Size, true)?;
         self.reconfigure(Quorum::Both, false, &|state| {
             state.code.clone_from(&next.code);
             state.features.extend(codec.features());

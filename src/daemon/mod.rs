@@ -33,6 +33,7 @@ use crate::disk::Host;
 use crate::error::{Context, Error, Result, fail};
 use crate::fuse::Mount;
 use crate::jobs::{Jobs, Schedule, audit};
+use crate::meta::rollback;
 use crate::owners::Owners;
 use crate::pool::{Pool, PoolFile, Quorum, State};
 use crate::stripe::helper::Helper;
@@ -159,6 +160,7 @@ impl Service {
             && !self.owners.content.is_started()
             && is_whole
             && self.owners.pool.has_majority()
+            && !(store.has_begun() && rollback::stall(store).is_some())
     }
 
     fn note_new_disks(&self) {
@@ -193,13 +195,19 @@ impl Service {
         } else {
             store.reconfigure(quorum, edit)?;
         }
-        if is_first || loss.is_some() {
-            self.owners
-                .fs
-                .start(was_clean, || audit::salvage(&self.owners))
-        } else {
-            Ok(())
+        if !is_first && loss.is_none() {
+            return Ok(());
         }
+        match self
+            .owners
+            .fs
+            .start(was_clean, || audit::salvage(&self.owners))
+        {
+            // The epoch stands, and may be the very one that brings more room.
+            Err(error) if rollback::stall(store).is_some() => log::warn!("{error}"),
+            started => started?,
+        }
+        Ok(())
     }
 
     /// Starts the threads that commit, run jobs and watch the disks.

@@ -9,7 +9,7 @@ use crate::error::{Error, Result};
 use crate::fs::LostRanges;
 use crate::fuse::Mount;
 use crate::health::Assessment;
-use crate::meta::keys;
+use crate::meta::{keys, rollback};
 use crate::pool::{Attendance, DiskId};
 use crate::text;
 
@@ -103,7 +103,10 @@ impl Service {
             _ => store.check_writable(),
         };
         let mut assessment = self.assess(LostRanges::new())?;
-        if mount.is_some() && self.should_begin() && pool.missing() == 0 {
+        let stall = rollback::stall(store);
+        if let Some(stall) = &stall {
+            assessment.add_trouble(stall.to_string());
+        } else if mount.is_some() && self.should_begin() && pool.missing() == 0 {
             assessment.add_trouble(
                 "the pool has not begun to take writes; if its drives are full, make room on them"
                     .to_owned(),
@@ -124,7 +127,7 @@ impl Service {
             mounted: mount.is_some_and(|mount| !mount.is_gone()),
             mountpoint: mount.and_then(Mount::place).map(|point| text::path(&point)),
             pid: mount.map(|_| std::process::id()),
-            read_only: writable.err().map(|error| error.to_string()),
+            read_only: writable.err().or(stall).map(|error| error.to_string()),
             code: pool.state().code.clone(),
             codes: codes
                 .into_iter()

@@ -35,6 +35,12 @@ impl Envelope {
         bytes
     }
 
+    /// The length of what [`Envelope::seal`] gives.
+    pub(crate) fn sealed_bytes(body: &impl Serialize) -> usize {
+        let counted = postcard::serialize_with_flavor(body, postcard::ser_flavors::Size::default());
+        HEAD_BYTES + counted.expect("our structures always serialize") + CHECKSUM_BYTES
+    }
+
     /// The structure at the start of `bytes`, and how many bytes it takes.
     pub(crate) fn open<T: DeserializeOwned>(self, bytes: &[u8]) -> Result<(T, usize), Unreadable> {
         let (version, body) = self.verify(bytes).ok_or(Unreadable::Damaged)?;

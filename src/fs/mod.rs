@@ -140,8 +140,13 @@ impl Filesystem {
 
     /// Changes must be held off until it returns.
     pub(crate) fn finish_starting(&self) -> Result<()> {
-        rollback::finish(&self.store, || self.commits.limit_backlog())
-            .map_err(|error| Error::ReadOnly(format!("a rollback cannot be finished: {error}")))?;
+        let sweep = || Ok(self.room.sweeper.sweep_some()?.is_some());
+        rollback::finish(&self.store, || self.commits.limit_backlog(), sweep).map_err(|error| {
+            match error {
+                Error::ReadOnly(_) => error,
+                _ => Error::ReadOnly(format!("a rollback cannot be finished: {error}")),
+            }
+        })?;
         self.lifetimes.destroy_orphans()?;
         self.store.commit(()).map(|()| self.content.start())
     }

@@ -26,10 +26,13 @@ impl Job for Prune {
         while let Some(key_bytes) = owners.room.sweeper.sweep_some()? {
             step.advance(key_bytes, Traffic::default());
             owners.commits.limit_backlog()?;
+            owners.store.keep_headroom(|| owners.commits.settle())?;
             if step.is_over() {
                 return Ok(false);
             }
         }
-        owners.room.drop_dead_records().map(|()| true)
+        owners.room.drop_dead_records()?;
+        // That leaves a large checkpoint alone.
+        owners.store.restore_headroom().map(|()| true)
     }
 }

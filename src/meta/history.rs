@@ -18,8 +18,8 @@ const STEPS_PER_SEEK: usize = 8;
 
 #[derive(Clone, Copy)]
 pub(super) struct Moment {
-    id: SnapshotId,
-    next_ino: Ino,
+    pub id: SnapshotId,
+    pub next_ino: Ino,
 }
 
 /// The snapshot that a key is to be read in, if any, and the key as it is stored.
@@ -94,7 +94,7 @@ impl Moment {
         }
     }
 
-    fn has(self, key: &[u8]) -> bool {
+    pub(super) fn has(self, key: &[u8]) -> bool {
         keys::owner(key).is_some_and(|ino| ino < self.next_ino)
     }
 

@@ -7,8 +7,10 @@
 use std::collections::HashSet;
 use std::fmt::Display;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use super::changes::{self, Change, Changes};
+use super::checkpoint::Full;
 use super::{checkpoint, journal};
 use crate::disk::{Drive, Lane};
 use crate::error::{Error, Result};
@@ -18,6 +20,8 @@ use crate::sync::{Mutex, MutexGuard};
 
 /// In a store each frame is an object, which a recovery must fetch by itself.
 const MAX_FRAMES_IN_STORES: u64 = 500;
+/// What a new epoch takes of a disk beside its run: a label, a journal, and the drive's own rounding.
+pub(super) const EPOCH_BYTES: u64 = 128 << 10;
 
 pub(super) struct Log {
     pool: Arc<Pool>,
@@ -25,6 +29,10 @@ pub(super) struct Log {
     tail: Mutex<Tail>,
     /// Held while runs are read, copied or merged, so that none is deleted meanwhile.
     pub runs_in_use: Mutex<()>,
+    /// What this process has appended to the journal. It is apart from the tail, which a hung disk may hold.
+    journal_bytes: AtomicU64,
+    /// The checkpoint's size when its dead records were last dropped.
+    pub trimmed_bytes: AtomicU64,
     /// Those that the files on show lack, if the pool was opened with a loss.
     lost_parts: Mutex<Option<LostParts>>,
 }
@@ -40,6 +48,8 @@ struct Tail {
     open_bytes: Option<usize>,
     /// How long its file is, with the zeros that were written ahead.
     file_bytes: usize,
+    /// The last attempt at a new epoch found the disks full.
+    lacks_room: bool,
 }
 
 /// All records as of one moment.
@@ -118,6 +128,7 @@ impl Log {
             position: replay.position,
             open_bytes: None,
             file_bytes: 0,
+            lacks_room: false,
         };
         (
             Log {
@@ -125,6 +136,8 @@ impl Log {
                 ledger,
                 tail: Mutex::new(tail),
                 runs_in_use: Mutex::default(),
+                journal_bytes: AtomicU64::new(0),
+                trimmed_bytes: AtomicU64::new(0),
                 lost_parts: Mutex::default(),
             },
             loss.map(str::to_owned),
@@ -136,7 +149,7 @@ impl Log {
     }
 
     pub(super) fn journal_bytes(&self) -> u64 {
-        self.tail.lock().open_bytes.unwrap_or(0) as u64
+        self.journal_bytes.load(Ordering::Relaxed)
     }
 
     pub(super) fn snapshot<'a>(&'a self, runs_in_use: &'a MutexGuard<'a, ()>) -> Snapshot<'a> {
@@ -178,7 +191,11 @@ impl Log {
             let (name, frame) = (journal::name(state.epoch), Arc::new(frame));
             let append =
                 move |disk: &dyn crate::disk::Disk| disk.append(&name, offset as u64, &frame);
-            if checkpoint::write_each(&self.ledger, &state.journal, amount, true, append).is_ok()
+            // The next start needs room to fold the journal, before it can do anything else.
+            let wanted = amount.bytes + file_bytes as u64 + EPOCH_BYTES;
+            let (disks, full) = (&state.journal, &mut Full::new());
+            if (amount.bytes == 0 || !self.lacking(wanted).iter().any(|it| disks.contains(it)))
+                && checkpoint::write_each(&self.ledger, disks, amount, full, append).is_ok()
                 && self.pool.confirm_ownership().is_ok()
             {
                 tail.changes.extend(
@@ -188,6 +205,7 @@ impl Log {
                 );
                 (tail.position, tail.open_bytes, tail.file_bytes) =
                     (position, Some(end), file_bytes);
+                self.journal_bytes.store(end as u64, Ordering::Relaxed);
                 return Ok(position);
             }
         }
@@ -236,7 +254,7 @@ impl Log {
                 ))
             })),
         });
-        let run = checkpoint::write(&self.ledger, disks, records)?;
+        let run = checkpoint::write(&self.pool, &self.ledger, disks, &mut Full::new(), records)?;
         let edit = |state: &mut State| {
             (rotation.edit)(state);
             state.runs = vec![run.clone()];
@@ -267,43 +285,116 @@ impl Log {
     ) -> Result<()> {
         tail.open_bytes = None;
         let pool = &*self.pool;
-        let epoch = pool.reserve(rotation.quorum)?;
-        let header = journal::header(epoch);
         let mut next = State::clone(&pool.state());
         (rotation.edit)(&mut next);
         next.position = position;
-        if !tail.changes.is_empty() || !more.is_empty() {
-            let run = retry_on_others(pool, || {
+        let sizes = tail.changes.iter().chain(more);
+        let bytes: usize = sizes.map(|(key, value)| changes::size_of(key, value)).sum();
+        let lacking = self.lacking(bytes as u64 + EPOCH_BYTES);
+        // A commit is tried again several times a second, and must not fill the disks each time.
+        if tail.lacks_room
+            && !more.is_empty()
+            && !self.may_avoid(&lacking, &next, next.tolerance + 2)
+        {
+            return Err(no_room());
+        }
+        // A crash may have left the disks full of a run that was never finished.
+        if !lacking.is_empty() && pool.check_sole_owner().is_ok() && pool.is_unanimous() {
+            self.sweep(self.runs_in_use.try_lock().as_ref());
+        }
+        let epoch = pool.reserve(rotation.quorum)?;
+        let header = journal::header(epoch);
+        if bytes > 0 {
+            let copies = next.tolerance + 2;
+            let run = self.retry_on_others(&next, copies, &mut tail.lacks_room, |open, full| {
                 let all = changes::merge(vec![
                     changes::source(more, &[]),
                     changes::source(&tail.changes, &[]),
                 ]);
-                checkpoint::write(
-                    &self.ledger,
-                    checkpoint::spread(&self.ledger, &next, next.tolerance + 2, &[]),
-                    all,
-                )
+                let disks = checkpoint::spread(&self.ledger, open, copies, &[]);
+                checkpoint::write(pool, &self.ledger, disks, full, all)
             })?;
             next.runs.push(run);
         }
+        let copies = next.tolerance + 1;
         next.journal = match rotation.opens_journal {
             false => Vec::new(),
-            true => retry_on_others(pool, || {
-                let disks = self.journal_disks(&next)?;
-                checkpoint::add_each(&self.ledger, &disks, journal::name(epoch), header.clone())
+            true => self.retry_on_others(&next, copies, &mut tail.lacks_room, |open, full| {
+                let (disks, name) = (self.journal_disks(open)?, journal::name(epoch));
+                checkpoint::add_each(&self.ledger, &disks, full, name, header.clone())
                     .map(|()| disks)
             })?,
         };
         pool.publish(epoch, next, rotation.quorum)?;
+        self.journal_bytes.store(0, Ordering::Relaxed);
         let open_bytes = rotation.opens_journal.then_some(header.len());
         *tail = Tail {
             changes: Changes::new(),
             position,
             open_bytes,
             file_bytes: header.len(),
+            lacks_room: false,
         };
         self.sweep(self.runs_in_use.try_lock().as_ref());
         Ok(())
+    }
+
+    /// The online disks that have less than this free.
+    pub(super) fn lacking(&self, bytes: u64) -> Full {
+        let free = self.ledger.free_bytes().into_iter();
+        free.filter_map(|(disk, free)| (free < bytes).then_some(disk))
+            .collect()
+    }
+
+    fn can_spare(&self, full: &Full, next: &State) -> bool {
+        [&self.pool.state(), next]
+            .into_iter()
+            .all(|state| checkpoint::can_spare(&self.pool, state, full))
+    }
+
+    fn has_enough_without(&self, full: &Full, next: &State, copies: usize) -> bool {
+        let is_usable = |disk: &DiskId| self.pool.is_online(*disk) && !full.contains(disk);
+        next.active().filter(|it| is_usable(&it.id)).count() >= copies
+    }
+
+    /// Whether the next epoch may begin with nothing on the full disks. One that adds a disk may even
+    /// if that leaves too few copies, since a pool that is full could otherwise never take one.
+    fn may_avoid(&self, full: &Full, next: &State, copies: usize) -> bool {
+        let state = self.pool.state();
+        full.is_empty()
+            || self.can_spare(full, next)
+            || self.has_enough_without(full, next, copies)
+            || next.active().any(|it| state.member(it.id).is_none())
+    }
+
+    /// A disk that fails is faulted, so the next attempt picks others. One that is full is passed over,
+    /// and faulted only if the pool can go on without it: with no majority it could not even free room.
+    fn retry_on_others<T>(
+        &self,
+        next: &State,
+        copies: usize,
+        lacks_room: &mut bool,
+        attempt: impl Fn(&State, &mut Full) -> Result<T>,
+    ) -> Result<T> {
+        let (mut open, mut full) = (next.clone(), Full::new());
+        for _ in &next.members {
+            if let Ok(done) = attempt(&open, &mut full) {
+                if self.has_enough_without(&full, next, copies) {
+                    checkpoint::avoid_full(&self.pool, &full);
+                } else if self.can_spare(&full, next) {
+                    checkpoint::fault_full(&self.pool, &full);
+                }
+                return Ok(done);
+            }
+            if !self.may_avoid(&full, next, copies) {
+                *lacks_room = true;
+                return Err(no_room());
+            }
+            open.members.retain(|member| !full.contains(&member.id));
+        }
+        Err(Error::ReadOnly(
+            "no disk takes its metadata; see `regenfs status`".to_owned(),
+        ))
     }
 
     /// Directories alone where they are enough, since they answer an `fsync` far sooner than a store.
@@ -323,7 +414,7 @@ impl Log {
     }
 
     /// Deletes the journals, and if nobody is using them the runs, that the state does not name.
-    /// The caller holds the tail, and has just published the state.
+    /// The caller holds the tail, and knows that no other state can be elected.
     fn sweep(&self, runs_in_use: Option<&MutexGuard<()>>) {
         let state = self.pool.state();
         let folders = [
@@ -335,13 +426,15 @@ impl Log {
             let runs = state.runs.iter().filter(|run| run.disks.contains(&id));
             let parts =
                 runs.flat_map(|run| (0..run.parts).map(|part| checkpoint::part_name(run.id, part)));
-            let named: HashSet<String> = parts.chain([journal::name(state.epoch)]).collect();
+            let (named, journal): (HashSet<String>, _) =
+                (parts.collect(), journal::name(state.epoch));
             let listing = drive.submit(Lane::Metadata, move |disk, _| {
                 let mut names = Vec::new();
                 for folder in folders.into_iter().flatten() {
                     names.extend(disk.list(folder)?.iter().map(|it| format!("{folder}/{it}")));
                 }
-                names.retain(|name| !named.contains(name));
+                // In a store, the names of a journal's frames start with its own.
+                names.retain(|name| !named.contains(name) && !name.starts_with(&journal));
                 Ok(names)
             });
             (drive, listing)
@@ -434,10 +527,9 @@ fn read_journals(pool: &Pool, state: &State) -> Vec<(Arc<Drive>, Option<Vec<u8>>
         .collect()
 }
 
-/// Each failure faults a disk, so the next attempt picks others.
-fn retry_on_others<T>(pool: &Pool, attempt: impl Fn() -> Result<T>) -> Result<T> {
-    let attempts = pool.state().members.len();
-    (0..attempts).find_map(|_| attempt().ok()).ok_or_else(|| {
-        Error::ReadOnly("no disk takes its metadata; see `regenfs status`".to_owned())
-    })
+fn no_room() -> Error {
+    Error::ReadOnly(
+        "its drives have no room for more metadata; make room on them, or use `regenfs disk add`"
+            .to_owned(),
+    )
 }

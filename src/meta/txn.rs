@@ -209,6 +209,7 @@ impl<'a> Txn<'a> {
     pub(super) fn set(&mut self, key: Vec<u8>, value: Option<Vec<u8>>) -> Result<()> {
         history::preserve(self, &key)?;
         let value = secrecy::conceal(self.access(), &key, value)?;
+        super::checkpoint::check_record(&key, &value)?;
         self.changes.insert(key, value);
         Ok(())
     }

@@ -1,7 +1,8 @@
 //! Keeps the metadata itself healthy: its runs few, and its copies whole.
 
-use super::changes::{self, Source};
-use super::log::Rotation;
+use super::changes::{self, Change, Source};
+use super::checkpoint::Full;
+use super::log::{EPOCH_BYTES, Rotation};
 use super::{Store, checkpoint};
 use crate::error::{Error, Result};
 use crate::pool::{Run, State};
@@ -38,17 +39,38 @@ impl Store {
     }
 
     /// Merges the newest runs, if enough are of similar size and they total at most `most_bytes`.
+    /// Where the disks lack the room for that, it merges fewer, and drops dead records instead.
     pub(crate) fn merge_runs(&self, most_bytes: u64) -> Result<()> {
+        let is_due = |runs: &[Run], start: &usize| runs.len() - start >= MERGE_AT_RUNS;
+        let runs = &self.pool.state().runs;
+        let Some(start) = Some(merge_start(runs)).filter(|it| is_due(runs, it)) else {
+            return Ok(());
+        };
+        if Run::total_bytes(&runs[start..]) > self.room_to_merge()
+            && Run::total_bytes(runs) <= most_bytes
+        {
+            self.trim_runs_if_grown()?;
+        }
+        let room = self.room_to_merge();
         self.merge_from(most_bytes, |runs| {
-            Some(merge_start(runs)).filter(|start| runs.len() - start >= MERGE_AT_RUNS)
+            (merge_start(runs)..runs.len())
+                .find(|start| Run::total_bytes(&runs[*start..]) <= room)
+                .filter(|start| is_due(runs, start))
         })
     }
 
-    /// Folds the journal and all runs into one, which drops every record that is dead.
+    /// Drops the records that are dead, by folding the journal and all runs into one if that fits.
     pub(crate) fn squeeze(&self, most_bytes: u64) -> Result<()> {
         self.check_begun()?;
         self.log.rotate(&Rotation::PLAIN)?;
-        self.merge_from(most_bytes, |runs| (runs.len() > 1).then_some(0))
+        if self.pool.state().checkpoint_bytes() > self.room_to_merge() {
+            self.trim_runs()?;
+        }
+        let most_bytes = most_bytes.min(self.room_to_merge());
+        match self.merge_from(most_bytes, |runs| (runs.len() > 1).then_some(0)) {
+            Err(Error::NoSpace(_)) => Ok(()),
+            merged => merged,
+        }
     }
 
     /// What the journal and the checkpoint take of each disk that holds them.
@@ -81,11 +103,33 @@ impl Store {
         } else {
             Box::new(merged)
         };
-        let disks = checkpoint::spread(&self.ledger, &state, state.tolerance + 2, &[]);
-        let run = self.note_loss(checkpoint::write(&self.ledger, disks, merged))?;
+        let (mut full, should_fit) = (Full::new(), Run::total_bytes(old) <= self.headroom());
+        let written = self.write_replacement(&mut full, merged);
+        // They have less room than they said, and the next attempt must pick others.
+        if should_fit {
+            checkpoint::avoid_full(pool, &full);
+        }
+        let run = self.note_loss(written)?;
         let edit =
             |state: &mut State| drop(state.runs.splice(start..start + old.len(), [run.clone()]));
         self.log.replace_runs(&edit, &runs_in_use)
+    }
+
+    /// Writes a run that is to replace others, unless that leaves no room for the labels that name it.
+    pub(super) fn write_replacement(
+        &self,
+        full: &mut Full,
+        changes: impl Iterator<Item = Result<Change>>,
+    ) -> Result<Run> {
+        let state = self.pool.state();
+        let disks = checkpoint::spread(&self.ledger, &state, state.tolerance + 2, &[]);
+        let run = checkpoint::write(&self.pool, &self.ledger, disks, full, changes)?;
+        let lacking = self.log.lacking(EPOCH_BYTES / 2);
+        if run.parts > 0 && run.disks.iter().any(|disk| lacking.contains(disk)) {
+            checkpoint::discard(&self.pool, &run);
+            return Err(checkpoint::too_full());
+        }
+        Ok(run)
     }
 
     /// How many more disks the metadata is sure to survive the loss of.

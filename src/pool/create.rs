@@ -71,6 +71,9 @@ pub(crate) fn create(
     }
     let paths: Vec<PathBuf> = disks.iter().map(|disk| disk.path.clone()).collect();
     check_apart(&paths)?;
+    disks
+        .iter()
+        .try_for_each(|disk| check_domain(disk.domain.as_deref()))?;
     let id = choices
         .keyring
         .as_ref()
@@ -240,6 +243,17 @@ fn terms_of(drive: &Drive) -> Result<Option<Terms>> {
     terms
         .transpose()
         .context(|| format!("cannot write to {path}"))
+}
+
+/// Every label names every disk's domain, and must stay short enough to be read.
+pub(crate) fn check_domain(name: Option<&str>) -> Result<()> {
+    const MAX_DOMAIN_BYTES: usize = 1024;
+    match name.map_or(0, str::len) {
+        ..=MAX_DOMAIN_BYTES => Ok(()),
+        length => Err(Error::Usage(format!(
+            "a domain's name has at most {MAX_DOMAIN_BYTES} bytes, and this one has {length}; give a shorter one"
+        ))),
+    }
 }
 
 pub(super) fn new_member(

@@ -127,6 +127,8 @@ impl Pool {
                 member.store = drive.bucket().map(Bucket::terms);
             }
         }
+        self.label_for(DiskId(u32::MAX), &next, &progress)
+            .check_readable()?;
         let write = |progress: &Progress| {
             let written = self.write_labels(&next, progress, epoch.number)?;
             if quorum == Quorum::Both {
@@ -154,6 +156,24 @@ impl Pool {
         self.release_former_members(&previous);
         self.medium.get_or_init(|| Medium::of(self));
         Ok(())
+    }
+
+    /// Whether every disk of the pool and of its file has the present state, durably. No other state
+    /// can be elected then, so nothing needs the files that only another names.
+    pub(crate) fn is_unanimous(&self) -> bool {
+        let _writing = self.epochs.lock();
+        let (state, online) = (self.state(), self.online());
+        let read = || {
+            super::on_each(online.values(), |disk, _| {
+                disk.settle(LABEL).and_then(|()| disk.label())
+            })
+        };
+        let is_current = |bytes: &[u8]| {
+            Label::from_bytes(bytes).is_ok_and(|label| label.state.epoch == state.epoch)
+        };
+        online.len() == self.slots.read().len()
+            && state.members.iter().all(|it| online.contains_key(&it.id))
+            && read().iter().all(|it| it.as_deref().is_ok_and(is_current))
     }
 
     pub(super) fn label_for(&self, disk: DiskId, state: &State, progress: &Progress) -> Label {

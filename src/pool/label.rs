@@ -7,9 +7,9 @@ use serde::{Deserialize, Serialize};
 
 use super::{Compression, features};
 use crate::crypt::Keyring;
-use crate::disk::ErrorCounts;
 use crate::disk::envelope::{Envelope, Unreadable};
 use crate::disk::s3::Terms;
+use crate::disk::{ErrorCounts, MAX_LABEL_BYTES};
 use crate::error::fail;
 use crate::text;
 
@@ -228,7 +228,7 @@ impl State {
             && self.keyring.iter().all(Keyring::is_plausible)
     }
 
-    pub(super) fn has_majority(&self, is_present: impl Fn(DiskId) -> bool) -> bool {
+    pub(crate) fn has_majority(&self, is_present: impl Fn(DiskId) -> bool) -> bool {
         let voters = || self.members.iter().filter(|member| member.votes());
         2 * voters().filter(|member| is_present(member.id)).count() > voters().count()
     }
@@ -313,6 +313,16 @@ impl Label {
         let mut copy = self.sealed();
         copy.resize(copy.len().next_multiple_of(COPY_ALIGNMENT), 0);
         copy.repeat(2)
+    }
+
+    /// Fails if a reader would take it for damaged.
+    pub(super) fn check_readable(&self) -> crate::error::Result<()> {
+        if !self.state.is_plausible() || self.to_bytes().len() > MAX_LABEL_BYTES {
+            fail!(
+                "the pool's new label could not be read back, so it was not written; please report this bug"
+            );
+        }
+        Ok(())
     }
 
     pub(crate) fn from_bytes(bytes: &[u8]) -> Result<Label, BadLabel> {

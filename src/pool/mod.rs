@@ -33,7 +33,7 @@ use crate::disk::{Drive, ErrorCounts, Host, Lane, Pending};
 use crate::error::{Error, Result, fail};
 use crate::text;
 pub(crate) use compression::Compression;
-pub(crate) use create::{Choices, MAX_DISKS, NewDisk, create, default_code, import};
+pub(crate) use create::{Choices, MAX_DISKS, NewDisk, check_domain, create, default_code, import};
 use election::Finding;
 pub(crate) use epochs::Quorum;
 pub(crate) use file::PoolFile;

@@ -83,7 +83,7 @@ fn a_rollback_may_be_cut_short_after_any_record() {
                 .map(|it| left.set(it))
                 .ok_or(Errno::INTR.into())
         };
-        let _ = rollback::finish(&owners.store, rest);
+        let _ = rollback::finish(&owners.store, rest, || Ok(false));
         owners.commits.commit().unwrap();
         assert!(user::read_tree(&owners).unwrap() == target);
         drop(owners);

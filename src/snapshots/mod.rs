@@ -206,6 +206,7 @@ impl Snapshots {
                 .filter_map(|id| Some((*id, txn.catalog().get(*id)?)))
                 .collect::<Vec<_>>()
             {
+                crate::meta::rollback::check_deletable(txn, id)?;
                 let deleted = Snapshot {
                     is_deleted: true,
                     ..snapshot.clone()
