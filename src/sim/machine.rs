@@ -115,8 +115,13 @@ impl Machine {
 
     pub fn cut_power(&self) {
         let Hardware { bays, random, .. } = &mut *self.0.lock();
-        bays.values_mut()
-            .for_each(|bay| bay.medium.cut_power(random));
+        for bay in bays.values_mut() {
+            // A drive gives the room of a deleted file to another only once the deletion is durable.
+            if bay.medium.deleted_bytes() > bay.free().bytes {
+                bay.medium.sync_deletions();
+            }
+            bay.medium.cut_power(random);
+        }
     }
 }
 

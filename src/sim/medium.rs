@@ -164,6 +164,23 @@ impl Medium {
         }
     }
 
+    /// Of the files that a power cut could bring back.
+    pub fn deleted_bytes(&self) -> u64 {
+        let length = |(name, node): (&String, &Node)| match node {
+            Node::File(file) if self.node(name).is_none() => self.bytes(*file).len() as u64,
+            _ => 0,
+        };
+        self.durable.iter().map(length).sum()
+    }
+
+    pub fn sync_deletions(&mut self) {
+        let is_deletion = |edit: &&Edit| matches!(edit[..], [(_, None)]);
+        while let Some(edit) = self.unsynced.iter().find(is_deletion) {
+            let folder = parent_of(&edit[0].0).to_owned();
+            self.sync_folder(&folder);
+        }
+    }
+
     /// Keeps any subset of the unsynced changes to names, and of the unsynced sectors.
     pub fn cut_power(&mut self, random: &mut Rng) {
         for edit in std::mem::take(&mut self.unsynced)

@@ -3,15 +3,18 @@
 
 mod album;
 mod buckets;
+mod crowding;
 pub mod fuzz;
 mod historian;
 mod inspector;
+mod limits;
 pub mod locks;
 mod machine;
 mod medium;
 mod model;
 mod operator;
 mod races;
+mod rescue;
 mod secrets;
 mod sharing;
 mod store;

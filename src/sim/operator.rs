@@ -36,7 +36,7 @@ pub fn replace(pairs: Vec<(DiskName, PathBuf)>) -> Work {
     }
 }
 
-fn run(work: Work) -> Request {
+pub fn run(work: Work) -> Request {
     Request::Run {
         work,
         options: Options {

@@ -208,3 +208,53 @@ fn records_for_snapshots_never_take_the_room_that_deleting_those_needs() {
     files::write(&pool.mnt.join("new"), 1, 16 * MIB);
     pool.ok("check POOL");
 }
+
+#[test]
+#[ignore = "needs root"]
+fn a_rollback_on_full_drives_is_refused_or_finished_and_snapshots_can_be_deleted() {
+    let lab = Lab::new(&[128; 3]);
+    let mut pool = lab.pool("");
+    pool.mount("");
+    let paths: Vec<_> = (0..200).map(|at| pool.mnt.join(at.to_string())).collect();
+    let mark = |seed: u64| {
+        for path in &paths {
+            fs::write(path, "x").unwrap();
+            let (value, flags) = (files::bytes(seed, 40_000), rustix::fs::XattrFlags::empty());
+            rustix::fs::setxattr(path, "user.large", &value, flags).unwrap();
+        }
+    };
+    mark(1);
+    pool.ok("snapshot create POOL a");
+    mark(2);
+    pool.unmount();
+    // The rollback adds 16 MB to each copy of the metadata.
+    let leave = |mib: usize| {
+        let script = format!(
+            "rm -f POINT/other POINT/disk/ballast; sync -f POINT; \
+             fallocate -l $(($(df -B1 --output=avail POINT | tail -1) - {})) POINT/other",
+            mib * MIB
+        );
+        lab.devices.iter().for_each(|device| device.run(&script));
+    };
+    leave(12);
+    pool.refuses(1, "snapshot rollback POOL a", "this rollback needs");
+    leave(22);
+    let kept = pool.json(0, "snapshot rollback POOL a")["name"].clone();
+    // Too little for a merged copy of what is left.
+    leave(4);
+    pool.ok(&format!(
+        "snapshot delete POOL a {}",
+        kept.as_str().unwrap()
+    ));
+    assert!(
+        lab.devices
+            .iter()
+            .all(|it| free_bytes(&it.point) > 15 * MIB as u64)
+    );
+    pool.mount("");
+    let mut value = vec![0; 40_000];
+    rustix::fs::getxattr(&paths[199], "user.large", &mut value[..]).unwrap();
+    assert!(value == files::bytes(1, 40_000));
+    fs::remove_file(&paths[0]).unwrap();
+    pool.ok("check POOL");
+}
