@@ -420,6 +420,12 @@ fn read_text(path: &Path) -> Result<String> {
 }
 
 pub(super) fn write_durably(path: &Path, source: &str) -> Result<()> {
+    if source.len() as u64 > MAX_FILE_BYTES {
+        fail!(
+            "{} would be over 1 MiB, too large for a pool file; shorten its comments or paths",
+            text::path(path)
+        );
+    }
     let write = || -> io::Result<()> {
         let folder = path.parent().unwrap_or(Path::new("/"));
         fs::create_dir_all(folder)?;

@@ -72,3 +72,19 @@ fn a_label_that_could_not_be_read_is_not_written() {
     world.halt(true);
     world.boot();
 }
+
+#[test]
+fn a_pool_file_that_could_not_be_read_is_not_written() {
+    let world = settled(0);
+    let path = world.pool_file().path;
+    let mut source = std::fs::read_to_string(&path).unwrap();
+    source += &"#".repeat((1 << 20) - source.len());
+    std::fs::write(&path, &source).unwrap();
+    let request = Request::AddDisk {
+        path: world.fresh_path(),
+        domain: None,
+    };
+    let refusal = world.ask(&request).unwrap_err().to_string();
+    assert!(refusal.contains("would be over 1 MiB"), "{refusal}");
+    assert!(std::fs::read_to_string(&path).unwrap() == source);
+}
