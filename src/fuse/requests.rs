@@ -136,29 +136,6 @@ impl Requests {
         }
     }
 
-    fn open_for_errand(&self, name: &OsStr, reply: ReplyCreate) {
-        let open = |file: Ino| {
-            self.served.open(file, Handle::ERRAND).and_then(|_| {
-                self.fs
-                    .attributes(file)
-                    .inspect_err(|_| self.served.release(file, Handle::ERRAND))
-            })
-        };
-        match vestibule::ino_named(name).map(open) {
-            Some(Ok(seen)) => reply.created(
-                &Duration::ZERO,
-                &self.handed_over(seen),
-                GENERATION,
-                Handle::ERRAND.into(),
-                open_flags(Handle::ERRAND, true),
-            ),
-            Some(Err(Error::Posix(Posix::STALE))) | None => {
-                reply.error(Errno::from_i32(libc::EIDRM))
-            }
-            Some(Err(error)) => reply.error(errno(error)),
-        }
-    }
-
     /// Follows a change to a directory.
     fn changed<T>(&self, result: Result<T>) -> Result<T> {
         result.and_then(|value| {
@@ -220,10 +197,13 @@ impl Filesystem for Requests {
 
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let _turn = self.crew.turn(request.pid());
-        if name == self.writeback.vestibule.as_str() {
+        let vestibule = &self.writeback.vestibule;
+        if name == vestibule.name.as_str() {
             return reply.entry(&TTL, &file_attr(&vestibule::attributes()), GENERATION);
         } else if ino(parent) == VESTIBULE {
-            return reply.error(Errno::ENOENT);
+            return answer!(reply, vestibule.lookup(&self.fs, request.pid(), name), seen => {
+                reply.entry(&Duration::ZERO, &file_attr(&self.served.with_cache(seen)), GENERATION)
+            });
         }
         let found = match self.fs.lookup(ino(parent), name.as_bytes()) {
             Err(Error::Posix(Posix::NOENT)) => Ok(no_such_entry()),
@@ -386,9 +366,6 @@ impl Filesystem for Requests {
         reply: ReplyCreate,
     ) {
         let _turn = self.crew.turn(request.pid());
-        if ino(parent) == VESTIBULE {
-            return self.open_for_errand(name, reply);
-        }
         self.make_and_open(
             parent,
             Some(name),
@@ -463,7 +440,11 @@ impl Filesystem for Requests {
 
     fn open(&self, request: &Request, file: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
         let _turn = self.crew.turn(request.pid());
-        let handle = Handle::for_flags(flags.0);
+        let mut handle = Handle::for_flags(flags.0);
+        let vestibule = &self.writeback.vestibule;
+        if !handle.writes() && vestibule.is_visiting(request.pid(), ino(file)) {
+            handle = Handle::ERRAND;
+        }
         answer!(reply, self.served.open(ino(file), handle), keeps_cache => reply.opened(handle.into(), open_flags(handle, keeps_cache)));
     }
 

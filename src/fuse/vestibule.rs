@@ -1,7 +1,12 @@
 //! Lets an errand open any file by its inode number, to have its dirty pages written back.
 //!
-//! The vestibule is a directory with a secret name, which is never listed or stored. Creating the
-//! file `N` in it opens inode N, whatever its mode, and whether or not it still has a name.
+//! The vestibule is a directory with a secret name, which is never listed or stored. For the thread
+//! with the id T, the name `N-T` in it leads to inode N, whether or not that has a name of its own.
+//!
+//! The errand must look that name up, and never create it. The kernel ignores the attributes from a
+//! look-up if the file has changed since it asked, but applies those from a create however old they
+//! are. An old size makes it cut the file's cache: dirty pages are dropped, and a program that has
+//! them mapped gets SIGBUS.
 
 use std::collections::BTreeSet;
 use std::ffi::OsStr;
@@ -9,18 +14,61 @@ use std::fs::File;
 use std::io;
 use std::os::fd::AsRawFd;
 
+use parking_lot::Mutex;
 use rustix::fs::{Mode, OFlags};
 use serde::{Deserialize, Serialize};
 
 use super::table::{self, Device};
-use crate::fs::Attributes;
+use crate::error::{Errno, Error, Result};
+use crate::fs::{Attributes, Filesystem};
 use crate::meta::Ino;
 
 /// No file ever gets this number.
 pub(super) const VESTIBULE: Ino = Ino(u64::MAX - 1);
 
-pub(super) fn secret_name() -> String {
-    format!(".regenfs-{:032x}", fastrand::u128(..))
+pub(super) struct Vestibule {
+    pub name: String,
+    /// Each errand's thread id, with the file that it has looked up and is about to open.
+    visitors: Mutex<BTreeSet<(u32, Ino)>>,
+}
+
+impl Vestibule {
+    pub(super) fn new() -> Vestibule {
+        Vestibule {
+            name: format!(".regenfs-{:032x}", fastrand::u128(..)),
+            visitors: Mutex::default(),
+        }
+    }
+
+    /// Remembers the file for the kernel. Any other thread's look-up fails, which has the kernel drop
+    /// the name: it would otherwise keep a deleted file alive.
+    pub(super) fn lookup(&self, fs: &Filesystem, pid: u32, name: &OsStr) -> Result<Attributes> {
+        let (ino, visitor) = parse(name).ok_or(Errno::NOENT)?;
+        if visitor != pid {
+            self.visitors.lock().remove(&(visitor, ino));
+            return Err(Errno::NOENT.into());
+        }
+        // Held first, so that a file which is found is not destroyed meanwhile.
+        fs.remember(ino);
+        fs.attributes(ino)
+            .inspect(|_| _ = self.visitors.lock().insert((pid, ino)))
+            .inspect_err(|_| _ = fs.forget(ino, 1))
+            .map_err(|error| match error {
+                // The kernel would answer ESTALE by asking again.
+                Error::Posix(Errno::STALE) => Errno::IDRM.into(),
+                other => other,
+            })
+    }
+
+    /// Whether it is an errand that opens the file.
+    pub(super) fn is_visiting(&self, pid: u32, ino: Ino) -> bool {
+        self.visitors.lock().contains(&(pid, ino))
+    }
+}
+
+fn parse(name: &OsStr) -> Option<(Ino, u32)> {
+    let (ino, visitor) = name.to_str()?.split_once('-')?;
+    Some((Ino(ino.parse().ok()?), visitor.parse().ok()?))
 }
 
 pub(super) fn attributes() -> Attributes {
@@ -32,10 +80,6 @@ pub(super) fn attributes() -> Attributes {
         links: 2,
         ..Attributes::default()
     }
-}
-
-pub(super) fn ino_named(name: &OsStr) -> Option<Ino> {
-    name.to_str()?.parse().ok().map(Ino)
 }
 
 #[derive(Serialize, Deserialize)]
@@ -68,15 +112,15 @@ impl Visit {
     }
 
     fn enter(&self, vestibule: &File, ino: u64) -> io::Result<()> {
-        let name = ino.to_string();
-        let flags = OFlags::CREATE | OFlags::EXCL | OFlags::RDONLY | OFlags::NONBLOCK;
+        let name = format!("{ino}-{}", rustix::thread::gettid().as_raw_nonzero());
+        let flags = OFlags::RDONLY | OFlags::NONBLOCK;
         let file = match rustix::fs::openat(vestibule, &name, flags, Mode::empty()) {
             // It was closed and deleted meanwhile.
             Err(rustix::io::Errno::IDRM) => return Ok(()),
             opened => opened.map(File::from),
         };
-        // This fails, and so has the kernel drop the name, which would keep a deleted file alive.
-        let _ = rustix::fs::statat(vestibule, &name, rustix::fs::AtFlags::empty());
+        let drop_name = || rustix::fs::statat(vestibule, &name, rustix::fs::AtFlags::empty());
+        std::thread::scope(|scope| _ = std::thread::Builder::new().spawn_scoped(scope, drop_name));
         // The daemon knows which pages it has refused, so no error in writing them is news.
         let file = file?;
         if self.is_locked {

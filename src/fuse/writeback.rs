@@ -14,7 +14,7 @@ use super::clerk::Clerks;
 use super::eviction;
 use super::served::Served;
 use super::table::Device;
-use super::vestibule::{self, Visit};
+use super::vestibule::{Vestibule, Visit};
 use crate::error::{Result, fail};
 use crate::meta::Ino;
 
@@ -37,7 +37,7 @@ struct Passage {
 
 pub(super) struct Writeback {
     served: Arc<Served>,
-    pub vestibule: String,
+    pub vestibule: Vestibule,
     mount: OnceLock<(Device, Arc<OwnedFd>)>,
     clerks: Clerks,
     passages: Mutex<FxHashMap<Ino, Passage>>,
@@ -50,7 +50,7 @@ impl Writeback {
         let (waiters, waiting) = crossbeam_channel::bounded(MAX_WAITING);
         let writeback = Arc::new(Writeback {
             served,
-            vestibule: vestibule::secret_name(),
+            vestibule: Vestibule::new(),
             mount: OnceLock::new(),
             clerks: Clerks::default(),
             passages: Mutex::default(),
@@ -73,7 +73,7 @@ impl Writeback {
     fn visit(&self, files: &[Ino], is_locked: bool, is_patient: impl Fn() -> bool) -> Vec<u64> {
         let visit = Visit {
             device: self.mount.wait().0,
-            name: self.vestibule.clone(),
+            name: self.vestibule.name.clone(),
             files: files.iter().map(|ino| ino.0).collect(),
             is_locked,
         };

@@ -4,10 +4,12 @@ use std::fs::{self, File};
 use std::io::Write;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, UNIX_EPOCH};
 
 use rustix::fs::{FallocateFlags, SeekFrom, seek};
-use rustix::process::Signal;
+use rustix::process::{Pid, Signal, setpriority_process};
+use rustix::thread::{CpuSet, sched_getcpu, sched_setaffinity};
 
 use crate::harness::files::{self, map, new_map, open, read_sparsely};
 use crate::harness::lab::Lab;
@@ -115,6 +117,65 @@ fn sync_and_every_clean_stop_keep_mapped_pages_whatever_the_files_mode() {
         set_mode(0o600);
         assert!(fs::read(&path).unwrap() == expected, "{way}");
     }
+}
+
+/// Makes the process that opens mapped files for the daemon wait its turn on a busy processor.
+fn starve_the_clerk(pool: &Pool, processor: &CpuSet) {
+    let parent = format!("PPid:\t{}\n", pool.pid.unwrap());
+    for process in fs::read_dir("/proc").unwrap().flatten() {
+        let status = fs::read_to_string(process.path().join("status")).unwrap_or_default();
+        if status.starts_with("Name:\tregenfs-clerk") && status.contains(&parent) {
+            let pid = Pid::from_raw(process.file_name().to_str().unwrap().parse().unwrap());
+            let _ = sched_setaffinity(pid, processor).and_then(|()| setpriority_process(pid, 19));
+        }
+    }
+}
+
+#[test]
+fn a_sync_or_snapshot_takes_no_page_from_a_program_that_grows_its_mapped_file() {
+    const STEP: usize = 64;
+    let pool = Pool::mounted(3, "");
+    let file = open(&pool.mnt.join("file"), libc::O_CREAT);
+    file.set_len(64 * MIB as u64).unwrap();
+    let mut map = map(&file);
+    file.set_len(0).unwrap();
+    fs::write(pool.path("ones"), [1; STEP]).unwrap();
+    let ones = File::open(pool.path("ones")).unwrap();
+    let mut processor = CpuSet::new();
+    processor.set(sched_getcpu());
+    let is_done = AtomicBool::new(false);
+    let is_running = || !is_done.load(Ordering::Relaxed);
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            sched_setaffinity(None, &processor).unwrap();
+            while is_running() {}
+        });
+        scope.spawn(|| {
+            for (at, part) in map
+                .chunks_mut(STEP)
+                .enumerate()
+                .take_while(|_| is_running())
+            {
+                file.set_len(((at + 1) * STEP) as u64).unwrap();
+                // Where a store of our own would bring SIGBUS, this gives EFAULT.
+                ones.read_exact_at(part, 0).unwrap();
+            }
+        });
+        let commands = scope.spawn(|| {
+            for round in 0..4 {
+                for line in ["sync POOL", &format!("snapshot create POOL {round}")] {
+                    starve_the_clerk(&pool, &processor);
+                    pool.ok(line);
+                }
+            }
+        });
+        let outcome = commands.join();
+        is_done.store(true, Ordering::Relaxed);
+        outcome.unwrap();
+    });
+    let stored = fs::read(pool.mnt.join("file")).unwrap();
+    assert!(stored.len() > 4096);
+    assert_eq!(stored.iter().filter(|byte| **byte != 1).count(), 0);
 }
 
 #[test]
