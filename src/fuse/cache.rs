@@ -72,7 +72,7 @@ pub(super) struct Cached {
     hole_reads: u64,
     /// Pages that we could not take. The kernel counts them clean, and never offers them again.
     pub refused: Refused,
-    /// It has changed, as by a call that failed halfway, and the kernel kept the pages from before.
+    /// The kernel may have cached what is no longer so, such as the `..` of a directory that moved.
     pub is_stale: bool,
 }
 

@@ -5,6 +5,7 @@
 //! locks and all its callers for good. An errand is freed when the daemon dies.
 
 use std::ffi::OsString;
+use std::ops::Range;
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::{Command, ExitCode, Stdio};
@@ -26,6 +27,10 @@ const VARIABLE: &str = "REGENFS_ERRAND";
 pub(super) enum Errand {
     Clerk,
     Evict(Vec<u64>),
+    EvictRange {
+        ino: u64,
+        range: Range<u64>,
+    },
     Unmount {
         point: OsString,
         device: Device,
@@ -60,7 +65,13 @@ impl Errand {
     fn carry_out(self) -> Result<()> {
         match self {
             Errand::Clerk => clerk::serve().context(|| "the clerk stops"),
-            Errand::Evict(files) => eviction::carry_out(&files).context(|| "cannot drop pages"),
+            Errand::Evict(files) => {
+                eviction::carry_out(files.into_iter().map(|ino| (ino, 0..u64::MAX)))
+                    .context(|| "cannot drop pages")
+            }
+            Errand::EvictRange { ino, range } => {
+                eviction::carry_out([(ino, range)]).context(|| "cannot drop pages")
+            }
             Errand::Unmount {
                 point,
                 device,

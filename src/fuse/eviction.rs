@@ -1,18 +1,23 @@
-//! The last resort for a file that no errand can open: has the kernel drop its pages, which writes
-//! the dirty ones back.
+//! Has the kernel drop pages of a file, which writes the dirty ones back. It is the last resort for
+//! a file that no errand can open, and the only way to take back a write that was refused.
 //!
 //! That takes a connection, and waits for the daemon. So the errand gets one of its own, which
 //! keeps none of the daemon's requests, and fails the rest itself should the daemon die.
 
 use std::fs::File;
 use std::io::{self, Read, Write};
+use std::ops::Range;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::os::unix::process::CommandExt;
+use std::process::{Child, Stdio};
+use std::time::{Duration, Instant};
 
 use rustix::event::{PollFd, PollFlags, poll};
 
 use super::block::open_connection;
 use super::errand::{self, Errand};
-use crate::error::{Context, Result};
+use crate::error::{Context, Result, fail};
+use crate::meta::Ino;
 
 /// `FUSE_DEV_IOC_CLONE`
 const CLONE: u32 = rustix::ioctl::opcode::read::<u32>(229, 0) as u32;
@@ -20,25 +25,72 @@ const CLONE: u32 = rustix::ioctl::opcode::read::<u32>(229, 0) as u32;
 const INVALIDATE: i32 = 2;
 /// More than any request takes.
 const REQUEST_BYTES: usize = 2 << 20;
-const NUMBER_IN_REQUEST: std::ops::Range<usize> = 8..16;
+const NUMBER_IN_REQUEST: Range<usize> = 8..16;
+const LOOK_INTERVAL: Duration = Duration::from_micros(250);
+/// An errand that sleeps in the kernel for this long is taken to wait for a locked page.
+const BLOCKED_TIME: Duration = Duration::from_millis(20);
 
-pub(super) fn evict(connection: &OwnedFd, files: Vec<u64>) -> Result<()> {
+fn share(connection: &OwnedFd) -> Result<File> {
     let (clone, original) = (open_connection()?, connection.as_raw_fd() as u32);
     // SAFETY: this request reads one number, which outlives the call.
     if unsafe { libc::ioctl(clone.as_raw_fd(), CLONE as _, &raw const original) } < 0 {
         return Err(io::Error::last_os_error()).context(|| "cannot share the connection");
     }
-    errand::wait_for(Errand::Evict(files).command().stdin(clone))
+    Ok(clone)
+}
+
+/// Returns once these files have no page left.
+pub(super) fn evict(connection: &OwnedFd, files: Vec<u64>) -> Result<()> {
+    errand::wait_for(Errand::Evict(files).command().stdin(share(connection)?))
+}
+
+/// An errand that is dropping the pages of one range, from the first to the last.
+pub(super) struct Eviction(Child);
+
+impl Eviction {
+    pub(super) fn start(connection: &OwnedFd, ino: Ino, range: Range<u64>) -> Result<Eviction> {
+        let mut command = Errand::EvictRange { ino: ino.0, range }.command();
+        command.stdin(share(connection)?).stdout(Stdio::piped());
+        let child = command.process_group(0).spawn();
+        child.map(Eviction).context(|| "cannot start a process")
+    }
+
+    /// Returns whether it has ended. It may not before the failed call is answered: a write keeps
+    /// its last page locked if that was not cached before. The kernel never shows such a page.
+    pub(super) fn wait_unless_blocked(&mut self) -> bool {
+        // Until it says that it begins, it may sleep for other reasons.
+        let _ = self.0.stdout.as_mut().map(|pipe| pipe.read(&mut [0]));
+        let (state, mut last_awake) = (format!("/proc/{}/status", self.0.id()), Instant::now());
+        while last_awake.elapsed() < BLOCKED_TIME {
+            std::thread::sleep(LOOK_INTERVAL);
+            if !matches!(self.0.try_wait(), Ok(None)) {
+                return true;
+            }
+            if std::fs::read_to_string(&state).is_ok_and(|it| it.contains("State:\tR")) {
+                last_awake = Instant::now();
+            }
+        }
+        false
+    }
+
+    pub(super) fn finish(mut self) -> Result<()> {
+        match self.0.wait().context(|| "cannot wait for a process")? {
+            status if status.success() => Ok(()),
+            status => fail!("a process of the daemon's ended early ({status})"),
+        }
+    }
 }
 
 /// The errand's own process. Its standard input is the connection, and the daemon reads its output.
-pub(super) fn carry_out(files: &[u64]) -> io::Result<()> {
+pub(super) fn carry_out(ranges: impl IntoIterator<Item = (u64, Range<u64>)>) -> io::Result<()> {
     let mut kernel = File::from(io::stdin().as_fd().try_clone_to_owned()?);
     let watched = kernel.try_clone()?;
     std::thread::Builder::new().spawn(move || fail_requests_once_orphaned(watched))?;
-    for ino in files {
-        // From offset 0 to the end. A file that the kernel no longer has needs nothing.
-        let body = [*ino, 0, 0].map(u64::to_ne_bytes);
+    writeln!(io::stdout())?;
+    for (ino, range) in ranges {
+        // The kernel takes a length that is negative as a signed number for all up to the end.
+        let body = [ino, range.start, range.end - range.start].map(u64::to_ne_bytes);
+        // A file that the kernel no longer has needs nothing.
         let _ = kernel.write(&message(INVALIDATE, &[0; 8], body.as_flattened()));
     }
     Ok(())

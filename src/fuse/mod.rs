@@ -7,6 +7,7 @@ mod clerk;
 mod crew;
 mod errand;
 mod eviction;
+mod invalidation;
 mod listener;
 mod options;
 mod refused;
@@ -38,6 +39,7 @@ use crate::pool::PoolFile;
 use crate::text;
 use errand::Errand;
 pub(crate) use errand::{outside_command, run_errand};
+use invalidation::Invalidator;
 use listener::Listener;
 pub(crate) use options::MountOptions;
 use requests::Requests;
@@ -96,7 +98,14 @@ impl Mount {
             changing: Default::default(),
         });
         let writeback = Writeback::start(served.clone())?;
-        let requests = Requests::new(served.clone(), writeback.clone(), file, options);
+        let invalidator = Arc::new(Invalidator::start(served.clone())?);
+        let requests = Requests::new(
+            served.clone(),
+            writeback.clone(),
+            invalidator.clone(),
+            file,
+            options,
+        );
         let (crew, shortcut) = (requests.crew.clone(), requests.shortcut.clone());
         let name = options::source_name(&file.name());
         let (session, connection) = connect(requests, &name, point, options)?;
@@ -125,6 +134,7 @@ impl Mount {
             }
             on_end();
         })?;
+        invalidator.connection.get_or_init(|| connection.clone());
         writeback.attach(device, connection.clone());
         system::widen_readahead(device);
         if !options.is_block_device {

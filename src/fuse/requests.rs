@@ -13,6 +13,7 @@ use fuser::*;
 use super::cache::{Cached, Handle};
 use super::caller::Process;
 use super::crew::Crew;
+use super::invalidation::Invalidator;
 use super::served::{Read, Served};
 use super::shortcut::{self, Shortcut};
 use super::system::POOL_FILE_ATTRIBUTE;
@@ -55,6 +56,7 @@ pub(super) struct Requests {
     fs: Arc<fs::Filesystem>,
     pub served: Arc<Served>,
     writeback: Arc<Writeback>,
+    invalidator: Arc<Invalidator>,
     pub crew: Arc<Crew>,
     pub shortcut: Arc<Shortcut>,
     pool_file: PathBuf,
@@ -97,6 +99,7 @@ impl Requests {
     pub(super) fn new(
         served: Arc<Served>,
         writeback: Arc<Writeback>,
+        invalidator: Arc<Invalidator>,
         file: &PoolFile,
         options: &MountOptions,
     ) -> Requests {
@@ -105,6 +108,7 @@ impl Requests {
             fs: served.fs.clone(),
             served,
             writeback,
+            invalidator,
             crew: Arc::default(),
             shortcut: Arc::default(),
             pool_file: file.path.clone(),
@@ -255,6 +259,7 @@ impl Filesystem for Requests {
             return attributes(served.set_no_attribute(file, &caller), reply);
         }
         let (accessed, modified) = (accessed.map(new_time), modified.map(new_time));
+        let invalidator = self.invalidator.clone();
         let set = move || {
             let change = Change {
                 mode,
@@ -265,7 +270,12 @@ impl Filesystem for Requests {
                 modified,
                 drops_privileges_of: drops_privileges.then_some(&caller),
             };
-            attributes(served.set_attributes(file, &change), reply);
+            match (served.set_attributes(file, &change), size) {
+                (Err(error), Some(size)) => {
+                    invalidator.fail(file, size..u64::MAX, error, |it| reply.error(it))
+                }
+                (set, _) => attributes(set, reply),
+            }
         };
         // During a truncation the kernel writes nothing back.
         let sets_time = modified.is_some() && size.is_none();
@@ -507,21 +517,31 @@ impl Filesystem for Requests {
         offset: u64,
         data: &[u8],
         flags: WriteFlags,
-        _: OpenFlags,
+        open_flags: OpenFlags,
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
         let _turn = self.crew.turn(request.pid());
-        let written = if flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
-            self.writeback
-                .take(ino(file), offset, data, request.unique().0)
-        } else {
-            let caller = Process::of(request, Some(false));
-            let is_unprivileged = flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
-            self.served
-                .write(ino(file), offset, data, is_unprivileged.then_some(&caller))
-        };
-        answer!(reply, written, () => reply.written(data.len() as u32));
+        let (file, length) = (ino(file), data.len() as u32);
+        if flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
+            let taken = self.writeback.take(file, offset, data, request.unique().0);
+            return answer!(reply, taken, () => reply.written(length));
+        }
+        let caller = Process::of(request, Some(false));
+        let is_unprivileged = flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
+        match self
+            .served
+            .write(file, offset, data, is_unprivileged.then_some(&caller))
+        {
+            Ok(()) => reply.written(length),
+            Err(error) if open_flags.0 & libc::O_DIRECT != 0 => reply.error(errno(error)),
+            Err(error) => {
+                self.invalidator
+                    .fail(file, offset..offset + u64::from(length), error, |it| {
+                        reply.error(it)
+                    })
+            }
+        }
     }
 
     fn fsync(
@@ -721,7 +741,18 @@ impl Filesystem for Requests {
             keeps_size: mode & libc::FALLOC_FL_KEEP_SIZE != 0,
         };
         let caller = Process::of(request, None);
-        answer!(reply, self.served.allocate(ino(file), offset, length, how, &caller), () => reply.ok());
+        match self
+            .served
+            .allocate(ino(file), offset, length, how, &caller)
+        {
+            Err(error) if zeroes => {
+                self.invalidator
+                    .fail(ino(file), offset..offset + length, error, |it| {
+                        reply.error(it)
+                    })
+            }
+            allocated => answer!(reply, allocated, () => reply.ok()),
+        }
     }
 
     fn lseek(
@@ -760,6 +791,14 @@ impl Filesystem for Requests {
         let copied = self
             .served
             .copy(from, to, length, &Process::of(request, None));
-        answer!(reply, copied, bytes => reply.written(bytes as u32));
+        match copied {
+            Ok(bytes) => reply.written(bytes as u32),
+            Err(error) => {
+                self.invalidator
+                    .fail(to.0, to.1..to.1.saturating_add(length), error, |it| {
+                        reply.error(it)
+                    })
+            }
+        }
     }
 }

@@ -68,8 +68,13 @@ impl Served {
         if let Ok(seen) = self.fs.lookup(parent, name)
             && seen.mode & libc::S_IFMT == libc::S_IFDIR
         {
-            self.cache.edit(seen.ino, |it| it.is_stale = true);
+            self.note_stale(seen.ino);
         }
+    }
+
+    /// Has the next open drop what the kernel has cached.
+    pub(super) fn note_stale(&self, ino: Ino) {
+        self.cache.edit(ino, |it| it.is_stale = true);
     }
 
     pub(super) fn release(&self, ino: Ino, handle: Handle) {
@@ -302,7 +307,6 @@ impl Served {
             .as_ref()
             .is_err_and(|error| !matches!(error, Error::Posix(_)))
         {
-            self.cache.edit(ino, |file| file.is_stale = true);
             self.expire_attributes(ino);
         }
         outcome

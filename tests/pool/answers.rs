@@ -150,3 +150,38 @@ fn a_listing_while_the_index_fails_leaves_an_open_file_its_size() {
     wait_until("the index is rebuilt", || log.write_all(b"second").is_ok());
     assert_eq!(fs::read(folder.join("log")).unwrap(), b"first second");
 }
+
+#[test]
+fn a_write_that_was_refused_is_never_read_back() {
+    let pool = Pool::mounted(3, "--code rs:n=3,k=1");
+    let (path, mut expected) = (pool.mnt.join("file"), files::bytes(1, MIB + 1000));
+    fs::write(&path, &expected).unwrap();
+    let file = open(&path, 0);
+    let map = files::map(&file);
+    pool.ok("sync POOL");
+    pool.take_away(&[0, 1]);
+    wait_until("the pool is read-only", || {
+        pool.status()["read_only"].is_string()
+    });
+    let mut random = fastrand::Rng::with_seed(1);
+    for round in 0..60 {
+        // Whole pages and parts, cached and not, and also beyond the end.
+        let unit = [1, 4096][round % 2];
+        let (offset, length) = (
+            random.usize(..(MIB + 300_000) / unit),
+            random.usize(1..=[8192, 300_000][round / 2 % 2] / unit),
+        );
+        let refused = file.write_at(&vec![7; length * unit], (offset * unit) as u64);
+        assert_eq!(refused.unwrap_err().raw_os_error(), Some(libc::EROFS));
+        let mut read = vec![0; expected.len()];
+        file.read_exact_at(&mut read, 0).unwrap();
+        assert!(read == expected && map[..] == expected, "round {round}");
+    }
+    pool.bring_back(&[0, 1]);
+    pool.wait_for_health("healthy");
+    file.write_all_at(&[1], 2 * MIB as u64).unwrap();
+    expected.resize(2 * MIB, 0);
+    let mut read = vec![0; expected.len()];
+    file.read_exact_at(&mut read, 0).unwrap();
+    assert!(read == expected);
+}
