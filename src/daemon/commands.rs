@@ -10,7 +10,6 @@ use super::protocol::{Check, Reply, Report, Request, Work};
 use super::{Service, estimate, settings, snapshots};
 use crate::disk::s3::Address;
 use crate::error::{Error, Result, fail};
-use crate::fuse::Mount;
 use crate::health::Health;
 use crate::jobs::{JobStatus, Kind, Options, Outcome, Ticket, audit};
 use crate::meta::Ino;
@@ -80,8 +79,13 @@ impl Service {
         self.owners.commits.sync().and(taken)
     }
 
+    /// Fails while any page that was written through a map is not stored.
     pub(super) fn take_mapped_pages(&self) -> Result<()> {
-        self.mount.get().map_or(Ok(()), Mount::take_mapped_pages)
+        self.mount.get().map_or(Ok(()), |mount| {
+            mount
+                .collect_mapped_pages()
+                .and(mount.check_nothing_refused())
+        })
     }
 
     /// Fails if a path that the user gave leads into the pool, or overlaps its mount point.

@@ -338,6 +338,10 @@ impl Service {
             let _ = thread.join();
         }
 
+        let given_up = self
+            .mount
+            .get()
+            .map_or(Ok(()), Mount::give_up_refused_pages);
         let stopped = self.owners.fs.stop().map_err(|error| {
             let _ = self.owners.examiner.name_waiting_files();
             match self.owners.content.waiting() {
@@ -355,7 +359,10 @@ impl Service {
         self.owners.examiner.save();
         self.owners.store.close();
         self.owners.pool.release();
-        stopped
+        match (stopped, given_up) {
+            (Err(first), Err(second)) => fail!("{first}; also {second}"),
+            (stopped, given_up) => stopped.and(given_up),
+        }
     }
 }
 

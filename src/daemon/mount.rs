@@ -157,7 +157,7 @@ pub(crate) fn serve(
     if end == End::Signal {
         log::info!("stopping on a signal");
     }
-    let taken = mount.take_mapped_pages();
+    let taken = mount.collect_mapped_pages();
     if end != End::Disconnected
         && let Err(error) = mount.unmount(true)
     {

@@ -4,6 +4,7 @@
 //! open for reading and writing, which the kernel releases only after the last such page.
 
 use std::ops::Range;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use fuser::FileHandle;
 use parking_lot::Mutex;
@@ -145,6 +146,7 @@ impl Cached {
 #[derive(Default)]
 pub(super) struct KernelCache {
     files: Mutex<FxHashMap<Ino, Cached>>,
+    is_stopping: AtomicBool,
 }
 
 impl KernelCache {
@@ -167,6 +169,11 @@ impl KernelCache {
         kept_bytes(&self.files.lock())
     }
 
+    /// From now on nobody will store refused pages, so they are lost at once.
+    pub(super) fn keep_no_more(&self) {
+        self.is_stopping.store(true, Ordering::Relaxed);
+    }
+
     /// Keeps pages that the pool refused, or loses them if memory is short. Returns which, if it is
     /// news for this file. One lock covers it all, since many threads come at once.
     pub(super) fn refuse(&self, ino: Ino, offset: u64, data: &[u8]) -> Option<Fate> {
@@ -180,7 +187,7 @@ impl KernelCache {
         file.replace(range.clone());
         let fits = kept_bytes(&files) + data.len() as u64 <= MAX_KEPT_BYTES;
         let refused = &mut files.entry(ino).or_default().refused;
-        if fits {
+        if fits && !self.is_stopping.load(Ordering::Relaxed) {
             refused.keep(offset, data);
             had_none.then_some(Fate::Kept)
         } else {

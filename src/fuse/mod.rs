@@ -235,15 +235,20 @@ impl Mount {
         Ok(())
     }
 
-    /// Has the kernel hand over the pages that were written through maps. Fails while any is not stored.
-    pub(crate) fn take_mapped_pages(&self) -> Result<()> {
+    /// Has the kernel hand over the pages that were written through maps, and stores those that fit.
+    pub(crate) fn collect_mapped_pages(&self) -> Result<()> {
         let taken = if self.is_gone() {
             Ok(())
         } else {
             self.writeback.take_all()
         };
         self.served.store_all_kept();
-        taken.and(self.check_nothing_refused())
+        taken
+    }
+
+    /// Call it before the last commit. Fails if pages that were written through maps are lost.
+    pub(crate) fn give_up_refused_pages(&self) -> Result<()> {
+        self.served.give_up_refused()
     }
 
     pub(crate) fn has_waiting_pages(&self) -> bool {

@@ -15,6 +15,7 @@ use crate::disk::Lane;
 use crate::error::{Errno, Error, Result, fail};
 use crate::fs::{Attributes, Caller, Capability, Change, Filesystem};
 use crate::meta::Ino;
+use crate::text;
 
 /// The most that Linux moves in one call, which even a 32-bit caller can be told.
 const MAX_COPY_BYTES: u64 = 0x7fff_f000;
@@ -115,25 +116,53 @@ impl Served {
         Ok(())
     }
 
+    /// The files that lack pages which were written to them, unless they are deleted.
+    fn lacking_pages(&self) -> Vec<Ino> {
+        let mut files = self.cache.files(|file| !file.refused.is_empty());
+        files.retain(|ino| match self.fs.attributes(*ino) {
+            Err(Error::Posix(Errno::STALE)) => {
+                self.cache.edit(*ino, |it| it.refused = Refused::default());
+                false
+            }
+            seen => !matches!(seen, Ok(Attributes { links: 0, .. })),
+        });
+        files.sort_unstable();
+        files
+    }
+
     /// Fails while any file lacks pages that were written to it.
     pub(super) fn check_nothing_refused(&self) -> Result<()> {
-        for ino in self.cache.files(|file| !file.refused.is_empty()) {
-            match self.fs.attributes(ino) {
-                Err(Error::Posix(Errno::STALE)) => {
-                    self.cache.edit(ino, |it| it.refused = Refused::default())
-                }
-                Ok(Attributes { links: 0, .. }) => {}
-                _ => {
-                    self.check_not_lost(ino, 0..u64::MAX)?;
-                    fail!(
-                        "pages that were written to inode {0} through a map wait in memory; \
-                         make room in the pool (`find MOUNTPOINT -inum {0}` names the file)",
-                        ino.0
-                    );
-                }
-            }
+        let Some(&ino) = self.lacking_pages().first() else {
+            return Ok(());
+        };
+        self.check_not_lost(ino, 0..u64::MAX)?;
+        fail!(
+            "pages that were written to inode {0} through a map wait in memory; \
+             make room in the pool (`find MOUNTPOINT -inum {0}` names the file)",
+            ino.0
+        )
+    }
+
+    /// For a daemon that is stopping. Fails if that loses pages, and the log names each file.
+    pub(super) fn give_up_refused(&self) -> Result<()> {
+        self.store_all_kept();
+        self.cache.keep_no_more();
+        let files = self.lacking_pages();
+        let Some(first) = files.first() else {
+            return Ok(());
+        };
+        for ino in &files {
+            log::error!(
+                "pages that were written to inode {} through a map are lost",
+                ino.0
+            );
         }
-        Ok(())
+        fail!(
+            "pages that were written through a map to {} are lost, and the next mount has the older \
+             bytes; the first is inode {1} (`find MOUNTPOINT -inum {1}` will name it)",
+            text::count(files.len(), "file"),
+            first.0
+        )
     }
 
     fn store_kept(&self, ino: Ino) -> Result<()> {

@@ -92,7 +92,7 @@ impl Writeback {
         if !files.is_empty()
             && let Err(error) = self.evict(&self.visit(&files, false, || true))
         {
-            fail!("pages that were written through maps may not be stored ({error}); try again");
+            fail!("pages that were written through maps may not be stored: {error}");
         }
         Ok(())
     }

@@ -288,3 +288,30 @@ fn pages_that_a_full_pool_refused_wait_for_room_and_fail_every_sync_meanwhile() 
     pool.mount("");
     assert!(fs::read(kept).unwrap() == [1; MIB]);
 }
+
+#[test]
+fn umount_calls_the_pages_lost_that_it_gives_up() {
+    let mut pool = Pool::mounted(3, "--code rs:n=3,k=1");
+    let mut map = new_map(&pool.mnt.join("file"), MIB);
+    let ino = pool.mnt.join("file").metadata().unwrap().ino();
+    pool.ok("sync POOL");
+    pool.take_away(&[0, 1]);
+    wait_until("the pool is read-only", || {
+        pool.status()["read_only"].is_string()
+    });
+    map.fill(1);
+    drop(map);
+    pool.refuses(1, "sync POOL", "wait in memory");
+    let helper = pool.path("umount.fuse.regenfs");
+    std::os::unix::fs::symlink(&pool.binary, &helper).unwrap();
+    pool.binary = helper;
+    let said = pool.exits(1, pool.mnt.to_str().unwrap());
+    assert!(
+        said.contains("are lost") && said.contains(&format!("inode {ino} ")),
+        "{said}"
+    );
+    assert!(
+        !said.contains("wait") && !said.contains("make room"),
+        "{said}"
+    );
+}
