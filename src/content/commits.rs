@@ -5,17 +5,24 @@
 //! journal. One that merely got a new name is then committed without.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::Content;
 use super::claim::Pick;
 use crate::disk::afford;
 use crate::error::{Error, Result};
-use crate::meta::{Ino, Store};
+use crate::meta::{Ino, Store, Txn};
 use crate::space::Ledger;
 use crate::sync::{RwLock, RwLockReadGuard};
 
 /// Past this, whoever makes a change commits before going on.
 const MAX_BACKLOG_BYTES: usize = 16 << 20;
+/// How long each change is delayed in each round of emptying the buffers for a snapshot.
+const DRAINING_DELAYS: [Duration; 3] = [
+    Duration::from_millis(10),
+    Duration::from_millis(40),
+    Duration::from_millis(160),
+];
 
 pub(crate) struct Commits {
     ledger: Arc<Ledger>,
@@ -47,7 +54,7 @@ impl Commits {
     }
 
     /// The same after one more change, which sees the records as a crash may leave them.
-    pub(crate) fn commit_after<T>(&self, change: impl FnOnce() -> Result<T>) -> Result<T> {
+    fn commit_after<T>(&self, change: impl FnOnce() -> Result<T>) -> Result<T> {
         let no_renames = self.renames.write();
         let renamed: Vec<Ino> = self.content.with(|it| it.renamed.iter().copied().collect());
         if self.content.flush(Pick::Files(&renamed)).is_err() {
@@ -59,6 +66,25 @@ impl Commits {
         });
         let outcome = change()?;
         self.store.commit(no_renames).map(|()| outcome)
+    }
+
+    /// Makes a change at a moment when the records hold all that was written, and commits it.
+    ///
+    /// Users' changes must wait while the last buffered data is stored, and full buffers can take
+    /// seconds. So writers are first slowed down, until the disks have caught up with them.
+    pub(crate) fn commit_with_empty_buffers(
+        &self,
+        change: impl FnMut(&mut Txn) -> Result<()>,
+    ) -> Result<()> {
+        let throttle = self.content.throttle();
+        for delay in DRAINING_DELAYS {
+            throttle.set(delay);
+            self.flush_all()?;
+            if self.content.is_nearly_flushed() {
+                break;
+            }
+        }
+        self.commit_after(|| self.content.change_with_empty_buffers(change))
     }
 
     /// Call it before files take others' places, if they hold too much for that.

@@ -69,6 +69,22 @@ impl Content {
         self.seal_picked(&turn, unsealed, pick).map(drop)
     }
 
+    /// Stores all buffered data and then makes a change, with no user's change in between.
+    pub(super) fn change_with_empty_buffers(
+        &self,
+        mut change: impl FnMut(&mut Txn) -> Result<()>,
+    ) -> Result<()> {
+        self.check_writable()?;
+        // Taken first, so that users do not wait for the stripes that are under way.
+        let (turn, _second) = (self.sealer.turn(), self.sealer.second_turn());
+        let _paused = self.pause();
+        let mut unsealed = self.unsealed.lock();
+        self.changed
+            .wait_while(&mut unsealed, |it| it.is_partly_flushing(Pick::Everything));
+        self.seal_picked(&turn, unsealed, Pick::Everything)?;
+        self.maintain(|_, txn| change(txn))
+    }
+
     /// Seals a stripe beside the one under way, so that one is encoded while the other is written.
     /// Returns whether it did.
     pub(crate) fn help_to_seal(&self) -> Result<bool> {

@@ -8,6 +8,7 @@
 //! [`Sweeper`], the two turns to seal, that of [`Content`], and then the store's.
 
 mod ahead;
+mod barriers;
 mod buffer;
 mod claim;
 mod commits;
@@ -35,6 +36,7 @@ mod walk;
 mod write;
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 
 use crossbeam_channel::{Receiver, Sender};
 
@@ -63,24 +65,16 @@ pub(crate) struct Content {
     store: Arc<Store>,
     sealer: Arc<Sealer>,
     unsealed: Mutex<Unsealed>,
-    /// Signalled when a flush or a freeze has ended.
+    /// Signalled when a flush, a freeze or a pause has ended.
     changed: Condvar,
+    /// The delay of the [throttle](barriers::Throttle), or 0.
+    delay_millis: AtomicU64,
     wake: Sender<()>,
     /// Signalled when the timer has something to do before its next turn.
     pub woken: Receiver<()>,
     call_for_help: Sender<()>,
     /// Signalled when a stripe is full while another is being sealed.
     pub help_wanted: Receiver<()>,
-}
-
-/// Holds off every change to files and names for as long as it lasts.
-pub(crate) struct Frozen<'a>(&'a Content);
-
-impl Drop for Frozen<'_> {
-    fn drop(&mut self) {
-        self.0.unsealed.lock().freezes -= 1;
-        self.0.changed.notify_all();
-    }
 }
 
 pub(crate) fn inode(txn: &Txn, ino: Ino) -> Result<Inode> {
@@ -103,6 +97,7 @@ impl Content {
             store,
             sealer,
             changed: Condvar::new(),
+            delay_millis: AtomicU64::new(0),
             wake,
             woken,
             call_for_help,
@@ -122,19 +117,31 @@ impl Content {
         mut change: impl FnMut(&mut Unsealed, &mut Txn) -> Result<T>,
     ) -> Result<T> {
         self.store.check_writable()?;
-        self.maintain(|unsealed, txn| unsealed.check_open().and_then(|()| change(unsealed, txn)))
+        self.obey_throttle();
+        self.transact(
+            |it| it.freezes + it.pauses > 0,
+            |unsealed, txn| unsealed.check_open().and_then(|()| change(unsealed, txn)),
+        )
     }
 
     /// The same for a change of our own, which may be made when users' may not.
     pub(crate) fn maintain<T>(
         &self,
+        change: impl FnMut(&mut Unsealed, &mut Txn) -> Result<T>,
+    ) -> Result<T> {
+        self.transact(|it| it.freezes > 0, change)
+    }
+
+    fn transact<T>(
+        &self,
+        must_wait: fn(&Unsealed) -> bool,
         mut change: impl FnMut(&mut Unsealed, &mut Txn) -> Result<T>,
     ) -> Result<T> {
         loop {
             let outcome =
                 self.store
                     .write_with(&self.unsealed, Urgency::Commit, |unsealed, txn| {
-                        let outcome = (unsealed.freezes == 0).then(|| change(unsealed, txn));
+                        let outcome = (!must_wait(unsealed)).then(|| change(unsealed, txn));
                         unsealed.settle_promise();
                         outcome.transpose()
                     })?;
@@ -142,7 +149,7 @@ impl Content {
                 Some(outcome) => return Ok(outcome),
                 None => self
                     .changed
-                    .wait_while(&mut self.unsealed.lock(), |it| it.freezes > 0),
+                    .wait_while(&mut self.unsealed.lock(), |it| must_wait(it)),
             }
         }
     }
@@ -159,11 +166,6 @@ impl Content {
                     Ok(())
                 }
             });
-    }
-
-    pub(crate) fn freeze(&self) -> Frozen<'_> {
-        self.unsealed.lock().freezes += 1;
-        Frozen(self)
     }
 
     pub(crate) fn start(&self) {

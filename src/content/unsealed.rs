@@ -38,7 +38,10 @@ pub(crate) struct Unsealed {
     /// Room for the buffers and the preallocations.
     pub(super) promise: Promise,
     pub(super) phase: Phase,
+    /// While there are any, no record changes.
     pub(super) freezes: usize,
+    /// While there are any, only the daemon's own changes are made, such as flushes.
+    pub(super) pauses: usize,
 }
 
 /// A record as buffered writes have changed it.
@@ -65,6 +68,7 @@ impl Unsealed {
             promise,
             phase: Phase::Starting,
             freezes: 0,
+            pauses: 0,
         }
     }
 

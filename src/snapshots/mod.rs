@@ -160,20 +160,17 @@ impl Snapshots {
         catalog::set_snapshot(txn, self.next_id(txn, Some(name))?, Some(snapshot))
     }
 
-    /// Takes a durable snapshot of all that the filesystem was given, and returns its name. The
-    /// pool must have the feature.
+    /// Takes a durable snapshot of all that the filesystem was given up to one moment, and returns
+    /// its name. The pool must have the feature.
     pub(crate) fn take(&self, naming: Naming) -> Result<Vec<u8>> {
         self.room.admit_versions()?;
-        self.commits.flush_all()?;
         let name = match naming {
             Naming::Given(name) => name.to_vec(),
             Naming::Time | Naming::Scheduled => self.timed_name("@GMT-")?,
         };
         let is_scheduled = matches!(naming, Naming::Scheduled);
-        self.commits.commit_after(|| {
-            self.content
-                .change(|_, txn| self.add(txn, &name, is_scheduled))
-        })?;
+        self.commits
+            .commit_with_empty_buffers(|txn| self.add(txn, &name, is_scheduled))?;
         Ok(name)
     }
 

@@ -5,6 +5,7 @@ use std::io;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use fastrand::Rng;
 use memmap2::MmapMut;
@@ -293,4 +294,79 @@ fn random_operations_of_root_and_an_unprivileged_user_agree_with_ext4() {
         fs::create_dir(&plain).unwrap();
         agrees_with_a_plain_directory(seed, &plain, Some(GUEST));
     }
+}
+
+/// One call that changes something, or fails for want of its file. No call is split by the kernel.
+fn change_once(root: &Path, seed: u64) {
+    let random = &mut Rng::with_seed(seed);
+    let [path, other] = [(); 2].map(|()| root.join(random.u8(..12).to_string()));
+    let open = || File::options().write(true).open(&path);
+    let (offset, length) = (random.u64(..40_000), random.usize(1..4096));
+    let _ = match random.u8(..16) {
+        0..=2 => File::create_new(&path).map(drop),
+        3 => fs::remove_file(&path),
+        4 => fs::rename(&path, &other),
+        5 => fs::hard_link(&path, &other),
+        6 => open().and_then(|file| file.set_len(offset)),
+        7 => fs::set_permissions(
+            &path,
+            fs::Permissions::from_mode(0o600 | random.u32(..0o100)),
+        ),
+        _ => open().and_then(|file| {
+            let start = offset / 4096 * 4096 + random.u64(..=(4096 - length) as u64);
+            file.write_all_at(&files::bytes(seed, length), start)
+        }),
+    };
+}
+
+#[test]
+fn a_snapshot_that_is_taken_under_load_equals_the_files_at_one_moment() {
+    let (pool, plain) = (Pool::mounted(6, ""), tempfile::tempdir().unwrap());
+    let (changes, is_done) = (AtomicU64::new(0), AtomicBool::new(false));
+    let count = || changes.load(Ordering::SeqCst);
+    fs::create_dir(pool.mnt.join("files")).unwrap();
+    let windows: Vec<_> = std::thread::scope(|scope| {
+        scope.spawn(|| {
+            while !is_done.load(Ordering::SeqCst) {
+                change_once(&pool.mnt.join("files"), count());
+                changes.fetch_add(1, Ordering::SeqCst);
+            }
+        });
+        // Keeps the disks busy, so that storing the buffers takes a while.
+        scope.spawn(|| {
+            let (file, bytes) = (
+                File::create(pool.mnt.join("stream")).unwrap(),
+                files::bytes(1, MIB),
+            );
+            for at in (0..16)
+                .cycle()
+                .take_while(|_| !is_done.load(Ordering::SeqCst))
+            {
+                file.write_all_at(&bytes, at * MIB as u64).unwrap();
+            }
+        });
+        let take = |round: usize| {
+            let before = count();
+            pool.ok(&format!("snapshot create POOL {round}"));
+            before..=count() + 1
+        };
+        let windows = scope
+            .spawn(move || (0..scale("REGENFS_MODEL_SNAPSHOTS", 8)).map(take).collect())
+            .join();
+        is_done.store(true, Ordering::SeqCst);
+        windows.unwrap()
+    });
+    let mut replayed = 0;
+    for (round, window) in windows.into_iter().enumerate() {
+        let kept = files::tree(&pool.mnt.join(format!(".snapshots/{round}/files")));
+        while replayed < *window.start() || files::tree(plain.path()) != kept {
+            assert!(
+                replayed < *window.end(),
+                "snapshot {round} is no moment among the changes {window:?}"
+            );
+            change_once(plain.path(), replayed);
+            replayed += 1;
+        }
+    }
+    assert!(replayed > 50);
 }
