@@ -93,8 +93,8 @@ impl Service {
         let Some(mount) = self.mount.get().filter(|_| !Address::is_meant(path)) else {
             return Ok(());
         };
-        mount.check_outside(path)?;
-        if mount.point.starts_with(resolved(path)) {
+        mount.attachment.check_outside(path)?;
+        if mount.attachment.point.starts_with(resolved(path)) {
             fail!(
                 "the pool is mounted inside {}; keep them apart",
                 text::path(path)
@@ -108,7 +108,7 @@ impl Service {
         let point = self
             .mount
             .get()
-            .map(|mount| mount.point.as_os_str().as_bytes());
+            .map(|mount| mount.attachment.point.as_os_str().as_bytes());
         let inside = point
             .and_then(|point| path.strip_prefix(point))
             .filter(|rest| rest.starts_with(b"/"));
@@ -146,9 +146,9 @@ impl Service {
                 );
             }
         }
-        mount.unmount(false)?;
+        mount.attachment.unmount(false)?;
         for _ in 0..UNMOUNT_LOOKS {
-            if mount.is_gone() {
+            if mount.attachment.is_gone() {
                 return Ok(());
             }
             std::thread::sleep(PROGRESS_INTERVAL);

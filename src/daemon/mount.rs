@@ -146,7 +146,11 @@ pub(crate) fn serve(
     let record = |own: Option<String>| {
         mount_record::write(file, &[&earlier, own.as_slice()].concat());
     };
-    record(Some(format!("{} {}", mount.identity(), std::process::id())));
+    record(Some(format!(
+        "{} {}",
+        mount.attachment.identity(),
+        std::process::id()
+    )));
     on_ready(&service);
     service.owners.examiner.warn_of_drives();
     supervisor::tell("READY=1");
@@ -159,7 +163,7 @@ pub(crate) fn serve(
     }
     let taken = mount.collect_mapped_pages();
     if end != End::Disconnected
-        && let Err(error) = mount.unmount(true)
+        && let Err(error) = mount.attachment.unmount(true)
     {
         log::warn!("{error}");
     }
@@ -169,7 +173,12 @@ pub(crate) fn serve(
         .flatten();
     if left_dead.is_none() {
         // A bind mount may be left, and dies with us.
-        record(mount.place().map(|_| mount.identity()));
+        record(
+            mount
+                .attachment
+                .place()
+                .map(|_| mount.attachment.identity()),
+        );
     }
     let stopped = server.stop(|| service.stop().and(taken));
     // A thread that hangs in a disk keeps the process, and the next daemon need not wait for that.

@@ -7,7 +7,6 @@ use super::Service;
 use super::protocol::{CodeUse, DiskStatus, Status, StoreStatus, UnusedPath};
 use crate::error::{Error, Result};
 use crate::fs::LostRanges;
-use crate::fuse::Mount;
 use crate::health::Assessment;
 use crate::meta::{keys, rollback};
 use crate::pool::{Attendance, DiskId};
@@ -124,8 +123,10 @@ impl Service {
             name: text::plain(self.file.name().as_bytes()),
             id: pool.id.to_string(),
             assessment,
-            mounted: mount.is_some_and(|mount| !mount.is_gone()),
-            mountpoint: mount.and_then(Mount::place).map(|point| text::path(&point)),
+            mounted: mount.is_some_and(|mount| !mount.attachment.is_gone()),
+            mountpoint: mount
+                .and_then(|mount| mount.attachment.place())
+                .map(|point| text::path(&point)),
             pid: mount.map(|_| std::process::id()),
             read_only: writable.err().or(stall).map(|error| error.to_string()),
             code: pool.state().code.clone(),

@@ -1,5 +1,6 @@
 //! Connects a [`Filesystem`] to the kernel. The only folder that names fuser.
 
+mod attachment;
 mod block;
 mod cache;
 mod caller;
@@ -12,6 +13,7 @@ mod listener;
 mod options;
 mod refused;
 mod relay;
+mod replies;
 mod requests;
 mod served;
 mod shortcut;
@@ -22,7 +24,7 @@ mod utab;
 mod vestibule;
 mod writeback;
 
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
@@ -31,12 +33,11 @@ use std::time::{Duration, Instant};
 use crossbeam_channel::RecvTimeoutError;
 use fuser::Session;
 use parking_lot::Mutex;
-use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
-use crate::error::{Context, Error, Result, fail};
+use crate::error::{Context, Error, Result};
 use crate::fs::Filesystem;
 use crate::pool::PoolFile;
-use crate::text;
+pub(crate) use attachment::Attachment;
 use errand::Errand;
 pub(crate) use errand::{outside_command, run_errand};
 use invalidation::Invalidator;
@@ -68,10 +69,7 @@ fn spawn(name: &str, body: impl FnOnce() + Send + 'static) -> Result<()> {
 
 /// A mounted filesystem that is being served. No method waits in the kernel for the mount itself.
 pub(crate) struct Mount {
-    pub point: PathBuf,
-    device: table::Device,
-    stamp: String,
-    connection: Arc<OwnedFd>,
+    pub attachment: Attachment,
     served: Arc<Served>,
     writeback: Arc<Writeback>,
     listener: Option<Arc<Listener>>,
@@ -109,42 +107,39 @@ impl Mount {
         let (crew, shortcut) = (requests.crew.clone(), requests.shortcut.clone());
         let name = options::source_name(&file.name());
         let (session, connection) = connect(requests, &name, point, options)?;
-        let (device, _) = table::identity(point, true)
-            .context(|| format!("cannot find the mount on {}", text::path(point)))?;
+        let attachment = Attachment::find(point, connection)?;
         served.notifier.get_or_init(|| session.notifier());
-        let source = duplicate(&session)?;
+        let source = attachment::duplicate(&session)?;
         crew.device.get_or_init(|| source);
 
-        let (connection, (serving, ended)) =
-            (Arc::new(connection), crossbeam_channel::bounded::<()>(0));
-        let watched = connection.clone();
+        let (serving, ended) = crossbeam_channel::bounded::<()>(0);
+        let watched = attachment.clone();
         spawn("fuse", move || {
-            if let Some(error) = session.run().err().filter(|_| !has_ended(&watched)) {
+            if let Some(error) = session.run().err().filter(|_| !watched.is_gone()) {
                 log::error!("the connection to the kernel failed: {error}");
             }
             drop(serving);
         })?;
-        let (rescued, watched) = (served.clone(), connection.clone());
+        let (rescued, watched) = (served.clone(), attachment.clone());
         spawn("rescue", move || {
             // The session does not end while one of its threads hangs in a disk.
             while ended.recv_timeout(RESCUE_INTERVAL) == Err(RecvTimeoutError::Timeout)
-                && !has_ended(&watched)
+                && !watched.is_gone()
             {
                 shortcut.rescue(&rescued);
             }
             on_end();
         })?;
-        invalidator.connection.get_or_init(|| connection.clone());
-        writeback.attach(device, connection.clone());
-        system::widen_readahead(device);
+        invalidator
+            .connection
+            .get_or_init(|| attachment.connection.clone());
+        writeback.attach(attachment.device, attachment.connection.clone());
+        system::widen_readahead(attachment.device);
         if !options.is_block_device {
             utab::add(&name, point);
         }
         Ok(Mount {
-            point: point.to_owned(),
-            device,
-            stamp: device.stamp(),
-            connection,
+            attachment,
             listener: listen_for_sync(file, options, &writeback),
             served,
             writeback,
@@ -154,44 +149,21 @@ impl Mount {
         })
     }
 
-    /// Tells this mount, and its bind mounts, from every other, earlier or later.
-    pub(crate) fn identity(&self) -> String {
-        self.stamp.clone()
-    }
-
     /// Says which file lacks pages that were written through a map, if any does.
     pub(crate) fn check_nothing_refused(&self) -> Result<()> {
         self.served.check_nothing_refused()
     }
 
-    /// Whether it is gone from everywhere, bind mounts and other namespaces included.
-    pub(crate) fn is_gone(&self) -> bool {
-        has_ended(&self.connection)
-    }
-
-    fn entries(&self) -> impl Iterator<Item = table::Entry> {
-        table::mounts()
-            .into_iter()
-            .filter(|it| it.device == self.device && !self.is_gone())
-    }
-
-    /// Where it is now. It may have been moved, or be left only in a bind mount or a container.
-    pub(crate) fn place(&self) -> Option<PathBuf> {
-        let entries = self
-            .entries()
-            .max_by_key(|it| (it.point == self.point, it.is_whole));
-        entries.map(|it| it.point)
-    }
-
     /// Where it still is though the connection has ended, which only an abort brings about.
     pub(crate) fn left_dead(&self) -> Option<PathBuf> {
-        dead_mount(&self.name, &self.identity())?;
+        dead_mount(&self.name, &self.attachment.identity())?;
         std::thread::sleep(FORCED_UNMOUNT_TIME);
-        dead_mount(&self.name, &self.identity())
+        dead_mount(&self.name, &self.attachment.identity())
     }
 
     pub(crate) fn is_read_only(&self) -> bool {
-        self.entries()
+        self.attachment
+            .entries()
             .next()
             .map_or_else(|| self.options().is_read_only, |it| it.is_read_only)
     }
@@ -203,8 +175,8 @@ impl Mount {
     /// Only root can do this.
     pub(crate) fn remount(&self, options: MountOptions) -> Result<()> {
         let errand = Errand::Remount {
-            point: self.point.clone().into(),
-            device: self.device,
+            point: self.attachment.point.clone().into(),
+            device: self.attachment.device,
             flags: options.flags().bits(),
         };
         errand.run()?;
@@ -224,20 +196,9 @@ impl Mount {
         }
     }
 
-    /// Fails if the daemon would wait for itself on its way along a path.
-    pub(crate) fn check_outside(&self, path: &Path) -> Result<()> {
-        if table::leads_onto(path, self.device) {
-            fail!(
-                "{} is inside the pool itself; give a path outside it",
-                text::path(path)
-            );
-        }
-        Ok(())
-    }
-
     /// Has the kernel hand over the pages that were written through maps, and stores those that fit.
     pub(crate) fn collect_mapped_pages(&self) -> Result<()> {
-        let taken = if self.is_gone() {
+        let taken = if self.attachment.is_gone() {
             Ok(())
         } else {
             self.writeback.take_all()
@@ -263,25 +224,14 @@ impl Mount {
         }
     }
 
-    /// With `is_lazy` it is detached even while it is in use.
-    pub(crate) fn unmount(&self, is_lazy: bool) -> Result<()> {
-        let point = self.point.clone().into();
-        Errand::Unmount {
-            point,
-            device: self.device,
-            is_lazy,
-        }
-        .run()
-    }
-
     /// Call it after the last commit.
     pub(crate) fn close(&self) {
         self.listener.iter().for_each(|listener| listener.stop());
         if !table::mounts()
             .iter()
-            .any(|it| it.point == self.point && it.pool_name().is_some())
+            .any(|it| it.point == self.attachment.point && it.pool_name().is_some())
         {
-            utab::remove(&self.point);
+            utab::remove(&self.attachment.point);
         }
     }
 }
@@ -304,31 +254,7 @@ fn connect(
             connection,
         ));
     }
-    if options.need_own_call() {
-        let kernel = block::open_connection()?;
-        system::mount(name, point, "fuse", &kernel, options, "")?;
-        let session = Session::from_fd(requests, kernel.into(), config.acl, config)
-            .context(|| "the kernel does not answer")?;
-        return duplicate(&session).map(|connection| (session, connection));
-    }
-    let session = Session::new(requests, point, &config).map_err(|error| {
-        let advice = check_usable()
-            .err()
-            .map_or(String::new(), |problem| format!("; {problem}"));
-        Error::Failed(format!(
-            "cannot mount on {}: {}{advice}",
-            text::path(point),
-            error.to_string().trim()
-        ))
-    })?;
-    duplicate(&session).map(|connection| (session, connection))
-}
-
-fn duplicate(session: &Session<Requests>) -> Result<OwnedFd> {
-    session
-        .as_fd()
-        .try_clone_to_owned()
-        .context(|| "cannot watch the mount")
+    attachment::connect(requests, name, point, options, config)
 }
 
 /// No file is open any more, but the last pages and releases may still be queued.
@@ -341,12 +267,6 @@ fn commit_last(served: &Served) {
         .fs
         .sync()
         .unwrap_or_else(|error| log::error!("{error}"));
-}
-
-fn has_ended(connection: &OwnedFd) -> bool {
-    let mut watched = [PollFd::new(connection, PollFlags::empty())];
-    poll(&mut watched, Some(&Timespec::default())).is_ok()
-        && watched[0].revents().contains(PollFlags::ERR)
 }
 
 /// Says in the log if `sync` will not reach the pool.

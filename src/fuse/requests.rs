@@ -14,21 +14,19 @@ use super::cache::{Cached, Handle};
 use super::caller::Process;
 use super::crew::Crew;
 use super::invalidation::Invalidator;
+use super::replies::{self, ENTRY_BYTES, ENTRY_PLUS_BYTES, answer};
 use super::served::{Read, Served};
 use super::shortcut::{self, Shortcut};
 use super::system::POOL_FILE_ATTRIBUTE;
-use super::translate::{
-    BLOCK_BYTES, errno, file_attr, file_type, ino, new_time, no_such_entry, unknown_attr,
-};
+use super::translate::{errno, file_attr, ino, listed_attr, new_time, no_such_entry, seek};
 use super::vestibule::{self, VESTIBULE};
 use super::writeback::Writeback;
 use super::{MountOptions, relay};
-use crate::content::{Allocation, Seek};
+use crate::content::Allocation;
 use crate::error::{Errno as Posix, Error, Result};
-use crate::fs::{self, Attributes, Caller, Capability, Change, NewNode, Rename, RenameMode};
+use crate::fs::{self, Attributes, Change, NewNode, Rename, RenameMode};
 use crate::meta::Ino;
 use crate::pool::PoolFile;
-use crate::text::MAX_NAME_BYTES;
 
 /// Every change passes through the kernel, so what it has cached stays true. Only the coming and
 /// going of snapshots does not.
@@ -36,9 +34,6 @@ const TTL: Duration = Duration::from_secs(60 * 60);
 /// Inode numbers are never reused.
 const GENERATION: Generation = Generation(0);
 const MAX_WRITE_BYTES: u32 = 1 << 20;
-/// The least that one entry takes in a reply, without and with its attributes.
-const ENTRY_BYTES: usize = 32;
-const ENTRY_PLUS_BYTES: usize = 160;
 /// The writeback cache is left off, because it would report a full pool only at close. So is
 /// asynchronous direct I/O, after which the kernel keeps pages that were read during the write.
 const CAPABILITIES: [InitFlags; 8] = [
@@ -64,16 +59,6 @@ pub(super) struct Requests {
     /// How long the kernel may trust a name.
     name_ttl: Duration,
     max_write_bytes: u32,
-}
-
-/// Answers with the error, or else as the last argument says.
-macro_rules! answer {
-    ($reply:ident, $result:expr, $value:pat => $ok:expr) => {
-        match $result {
-            Ok($value) => $ok,
-            Err(error) => $reply.error(errno(error)),
-        }
-    };
 }
 
 fn node(mode: u32, umask: u32, owner: Owner) -> NewNode<'static> {
@@ -176,14 +161,6 @@ fn attributes(seen: Result<Attributes>, reply: ReplyAttr) {
     answer!(reply, seen, seen => {
         let ttl = if seen.ino == Ino::SNAPSHOTS { Duration::ZERO } else { TTL };
         reply.attr(&ttl, &file_attr(&seen));
-    });
-}
-
-fn attribute_bytes(bytes: Result<Vec<u8>>, room: u32, reply: ReplyXattr) {
-    answer!(reply, bytes, bytes => match room {
-        0 => reply.size(bytes.len() as u32),
-        _ if bytes.len() > room as usize => reply.error(Errno::ERANGE),
-        _ => reply.data(&bytes),
     });
 }
 
@@ -592,16 +569,15 @@ impl Filesystem for Requests {
         directory: INodeNo,
         _: FileHandle,
         after: u64,
-        mut reply: ReplyDirectory,
+        reply: ReplyDirectory,
     ) {
         let _turn = self.crew.turn(request.pid());
-        answer!(reply, self.fs.list(ino(directory), after, reply.remaining_capacity() / ENTRY_BYTES), listed => {
-            let is_full = |fs::Listed { cookie, entry }: &fs::Listed| {
-                reply.add(INodeNo(entry.ino.0), *cookie, file_type(entry.kind), OsStr::from_bytes(&entry.name))
-            };
-            self.fs.note_listed(&listed[..listed.iter().position(is_full).unwrap_or(listed.len())]);
-            reply.ok();
-        });
+        let listed = self.fs.list(
+            ino(directory),
+            after,
+            reply.remaining_capacity() / ENTRY_BYTES,
+        );
+        replies::names(&self.fs, listed, |ino| INodeNo(ino.0), reply);
     }
 
     fn readdirplus(
@@ -613,43 +589,38 @@ impl Filesystem for Requests {
         mut reply: ReplyDirectoryPlus,
     ) {
         let _turn = self.crew.turn(request.pid());
-        answer!(reply, self.fs.list(ino(directory), after, reply.remaining_capacity() / ENTRY_PLUS_BYTES), listed => {
-            let is_full = |fs::Listed { cookie, entry }: &fs::Listed| {
-                // An entry whose inode cannot be read is still listed, and fails when it is used.
-                let attr = match self.fs.attributes(entry.ino) {
-                    Ok(seen) => file_attr(&self.served.with_cache(seen)),
-                    Err(_) => unknown_attr(entry.ino, entry.kind),
-                };
-                let ttl = self.ttl_of(ino(directory), &entry.name);
-                let is_full = reply.add(attr.ino, *cookie, OsStr::from_bytes(&entry.name), &ttl, &attr, GENERATION);
-                if !is_full && !matches!(&entry.name[..], b"." | b"..") {
-                    self.fs.remember(entry.ino);
-                }
-                is_full
-            };
-            self.fs.note_listed(&listed[..listed.iter().position(is_full).unwrap_or(listed.len())]);
-            reply.ok();
+        let listed = self.fs.list(
+            ino(directory),
+            after,
+            reply.remaining_capacity() / ENTRY_PLUS_BYTES,
+        );
+        let added = replies::fill(&self.fs, listed, |fs::Listed { cookie, entry }| {
+            let attr = listed_attr(
+                self.fs
+                    .attributes(entry.ino)
+                    .map(|seen| self.served.with_cache(seen)),
+                entry,
+            );
+            let ttl = self.ttl_of(ino(directory), &entry.name);
+            let is_full = reply.add(
+                attr.ino,
+                *cookie,
+                OsStr::from_bytes(&entry.name),
+                &ttl,
+                &attr,
+                GENERATION,
+            );
+            if !is_full && !matches!(&entry.name[..], b"." | b"..") {
+                self.fs.remember(entry.ino);
+            }
+            is_full
         });
+        answer!(reply, added, () => reply.ok());
     }
 
     fn statfs(&self, request: &Request, _: INodeNo, reply: ReplyStatfs) {
         let _turn = self.crew.turn(request.pid());
-        let capacity = self.fs.capacity();
-        let (used, free) = (
-            capacity.used_bytes.div_ceil(BLOCK_BYTES.into()),
-            capacity.free_bytes / u64::from(BLOCK_BYTES),
-        );
-        // As on btrfs, zero inodes says that there is no fixed number.
-        reply.statfs(
-            used + free,
-            free,
-            free,
-            0,
-            0,
-            BLOCK_BYTES,
-            MAX_NAME_BYTES as u32,
-            BLOCK_BYTES,
-        );
+        replies::capacity(&self.fs, reply);
     }
 
     fn setxattr(
@@ -700,22 +671,12 @@ impl Filesystem for Requests {
             true => Ok(self.pool_file.as_os_str().as_bytes().to_vec()),
             false => self.fs.get_attribute(ino(file), name.as_bytes()),
         };
-        attribute_bytes(value, room, reply);
+        replies::attribute_bytes(value, room, reply);
     }
 
     fn listxattr(&self, request: &Request, file: INodeNo, room: u32, reply: ReplyXattr) {
         let _turn = self.crew.turn(request.pid());
-        let caller = Process::of(request, None);
-        let names = self
-            .fs
-            .list_attributes(ino(file), || caller.has(Capability::Administer));
-        let terminated = |names: Vec<Vec<u8>>| {
-            names
-                .into_iter()
-                .flat_map(|name| name.into_iter().chain([0]))
-                .collect()
-        };
-        attribute_bytes(names.map(terminated), room, reply);
+        replies::attribute_names(&self.fs, request, ino(file), room, reply);
     }
 
     fn fallocate(
@@ -765,12 +726,7 @@ impl Filesystem for Requests {
         reply: ReplyLseek,
     ) {
         let _turn = self.crew.turn(request.pid());
-        let what = if whence == libc::SEEK_DATA {
-            Seek::Data
-        } else {
-            Seek::Hole
-        };
-        answer!(reply, self.served.seek(ino(file), offset as u64, what), found => reply.offset(found as i64));
+        answer!(reply, self.served.seek(ino(file), offset as u64, seek(whence)), found => reply.offset(found as i64));
     }
 
     fn copy_file_range(

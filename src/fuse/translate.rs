@@ -2,9 +2,10 @@
 
 use fuser::{FileAttr, FileType, INodeNo, TimeOrNow};
 
-use crate::error::Error;
+use crate::content::Seek;
+use crate::error::{Error, Result};
 use crate::fs::{Attributes, NewTime};
-use crate::meta::Ino;
+use crate::meta::{Entry, Ino};
 
 pub(super) const BLOCK_BYTES: u32 = 4096;
 /// What programs that ask are told to read and write at a time.
@@ -66,15 +67,22 @@ pub(super) fn no_such_entry() -> FileAttr {
     file_attr(&Attributes::default())
 }
 
-/// For a listed entry whose inode cannot be read. The kernel applies any valid attributes to the
-/// live inode, however short their life. It rejects this size, and lists the name all the same.
-pub(super) fn unknown_attr(ino: Ino, kind: u32) -> FileAttr {
-    file_attr(&Attributes {
-        ino,
-        mode: kind,
+/// An entry whose inode cannot be read is still listed, and fails when it is used. The kernel applies
+/// any valid attributes to the live inode, however short their life, so it gets a size that is not.
+pub(super) fn listed_attr(seen: Result<Attributes>, entry: &Entry) -> FileAttr {
+    file_attr(&seen.unwrap_or_else(|_| Attributes {
+        ino: entry.ino,
+        mode: entry.kind,
         size: u64::MAX,
         ..Attributes::default()
-    })
+    }))
+}
+
+pub(super) fn seek(whence: i32) -> Seek {
+    match whence {
+        libc::SEEK_DATA => Seek::Data,
+        _ => Seek::Hole,
+    }
 }
 
 pub(super) fn new_time(time: TimeOrNow) -> NewTime {
