@@ -1,6 +1,6 @@
 //! Looking up, listing, making, linking, removing and renaming.
 
-use super::{Attributes, Filesystem, Listed, NewNode, directory};
+use super::{Attributes, Filesystem, Listed, NewNode, directory, shelf};
 use crate::error::{Errno, Result};
 use crate::meta::{Body, Entry, Ino, Inode, keys};
 
@@ -61,6 +61,20 @@ impl Filesystem {
             self.note_access(directory);
         }
         listed.extend(directory::entries(&self.store, directory, after, most)?);
+        Ok(listed)
+    }
+
+    /// The same for the root, with the directory of snapshots that it otherwise hides.
+    pub(crate) fn list_root_in_full(&self, after: u64, most: usize) -> Result<Vec<Listed>> {
+        let mut listed = self.list(Ino::ROOT, after, most)?;
+        let hidden = shelf::entry(self.directories.snapshot_dir());
+        let found = self.lookup(Ino::ROOT, &hidden.entry.name);
+        if after < hidden.cookie && found.is_ok_and(|seen| seen.ino == Ino::SNAPSHOTS) {
+            listed.insert(
+                listed.partition_point(|it| it.cookie < hidden.cookie),
+                hidden,
+            );
+        }
         Ok(listed)
     }
 

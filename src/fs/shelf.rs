@@ -22,6 +22,19 @@ pub(super) fn find(txn: &Txn, name: &[u8]) -> Option<Ino> {
     txn.catalog().named(name).map(|id| Ino::ROOT.at(Some(id)))
 }
 
+/// Its own entry in the root, whose cookie lies before those of all stored names.
+pub(super) fn entry(name: &[u8]) -> Listed {
+    Listed {
+        cookie: COOKIES_BEFORE + 1,
+        entry: Entry {
+            name: name.to_vec(),
+            ino: Ino::SNAPSHOTS,
+            kind: libc::S_IFDIR,
+            slot: 0,
+        },
+    }
+}
+
 pub(super) fn list(txn: &Txn, after: u64, most: usize) -> Vec<Listed> {
     let first = after.saturating_sub(COOKIES_BEFORE).saturating_add(1);
     let snapshots = txn

@@ -33,6 +33,8 @@ use crate::pool::PoolFile;
 const TTL: Duration = Duration::from_secs(60 * 60);
 /// Inode numbers are never reused.
 const GENERATION: Generation = Generation(0);
+/// The handle of a root whose listing has the directory of snapshots.
+const FULL_ROOT: FileHandle = FileHandle(1);
 const MAX_WRITE_BYTES: u32 = 1 << 20;
 /// The writeback cache is left off, because it would report a full pool only at close. So is
 /// asynchronous direct I/O, after which the kernel keeps pages that were read during the write.
@@ -134,6 +136,19 @@ impl Requests {
                 Ok(value)
             }
         })
+    }
+
+    fn list(
+        &self,
+        directory: INodeNo,
+        handle: FileHandle,
+        after: u64,
+        most: usize,
+    ) -> Result<Vec<fs::Listed>> {
+        match handle {
+            FULL_ROOT => self.fs.list_root_in_full(after, most),
+            _ => self.fs.list(ino(directory), after, most),
+        }
     }
 
     fn entry(&self, made: Result<Attributes>, reply: ReplyEntry) {
@@ -552,8 +567,19 @@ impl Filesystem for Requests {
     }
 
     /// The kernel drops a listing when it changes the directory, but not when it moves it.
-    fn opendir(&self, request: &Request, directory: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+    fn opendir(
+        &self,
+        request: &Request,
+        directory: INodeNo,
+        open_flags: OpenFlags,
+        reply: ReplyOpen,
+    ) {
         let (_turn, mut flags) = (self.crew.turn(request.pid()), FopenFlags::empty());
+        // To turn an NFS handle into a path, the kernel looks for each directory in its parent's
+        // listing. Only it opens one with no flag at all: programs have O_DIRECTORY or O_LARGEFILE.
+        if directory == INodeNo::ROOT && open_flags.0 == 0 {
+            return reply.opened(FULL_ROOT, FopenFlags::FOPEN_KEEP_CACHE);
+        }
         let is_steady = !self.syncs_directories && ino(directory) != Ino::SNAPSHOTS;
         flags.set(FopenFlags::FOPEN_CACHE_DIR, is_steady);
         flags.set(
@@ -567,13 +593,14 @@ impl Filesystem for Requests {
         &self,
         request: &Request,
         directory: INodeNo,
-        _: FileHandle,
+        handle: FileHandle,
         after: u64,
         reply: ReplyDirectory,
     ) {
         let _turn = self.crew.turn(request.pid());
-        let listed = self.fs.list(
-            ino(directory),
+        let listed = self.list(
+            directory,
+            handle,
             after,
             reply.remaining_capacity() / ENTRY_BYTES,
         );
@@ -584,13 +611,14 @@ impl Filesystem for Requests {
         &self,
         request: &Request,
         directory: INodeNo,
-        _: FileHandle,
+        handle: FileHandle,
         after: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
         let _turn = self.crew.turn(request.pid());
-        let listed = self.fs.list(
-            ino(directory),
+        let listed = self.list(
+            directory,
+            handle,
             after,
             reply.remaining_capacity() / ENTRY_PLUS_BYTES,
         );

@@ -1,9 +1,11 @@
 //! Taking, browsing, comparing and going back to snapshots.
 
-use std::ffi::OsStr;
+use std::ffi::{CString, OsStr};
 use std::fs;
+use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileExt, MetadataExt};
+use std::path::Path;
 
 use serde_json::{Value, json};
 
@@ -347,4 +349,54 @@ fn the_schedule_takes_one_at_once_and_a_bad_one_is_refused() {
     );
     assert!(taken["scheduled"] == true && taken["name"].as_str().unwrap().starts_with(name.trim()));
     assert_eq!(pool.mnt.join(".snapshots").metadata().unwrap().nlink(), 3);
+}
+
+/// The handle that an NFS client would have for a path.
+fn handle_of(path: &Path) -> [u32; 34] {
+    let (mut handle, mut mount) = ([0; 34], 0);
+    handle[0] = 128;
+    let path = CString::new(path.as_os_str().as_bytes()).unwrap();
+    // SAFETY: the handle has room for its header and the 128 bytes that it announces.
+    let outcome = unsafe {
+        libc::syscall(
+            libc::SYS_name_to_handle_at,
+            libc::AT_FDCWD,
+            path.as_ptr(),
+            &raw mut handle,
+            &raw mut mount,
+            0,
+        )
+    };
+    assert_eq!(outcome, 0);
+    handle
+}
+
+#[test]
+#[ignore = "needs root"]
+fn handles_of_a_snapshots_directories_outlast_a_restart() {
+    let mut pool = Pool::mounted(3, "");
+    shell(&pool.mnt, "mkdir -p photos/2026; touch photos/2026/one");
+    pool.ok("snapshot create POOL a");
+    for path in [".snapshots/a/photos/2026", ".snapshots/a", ".snapshots"] {
+        let (path, handle) = (pool.mnt.join(path), handle_of(&pool.mnt.join(path)));
+        pool.remount();
+        assert_eq!(shell(&pool.mnt, "ls -A"), "photos\n");
+        let root = fs::File::open(&pool.mnt).unwrap();
+        // SAFETY: the kernel made this handle, and the new descriptor is ours alone.
+        let opened = unsafe {
+            let opened = libc::syscall(
+                libc::SYS_open_by_handle_at,
+                root.as_raw_fd(),
+                &raw const handle,
+                libc::O_CLOEXEC,
+            );
+            assert!(opened >= 0, "{path:?}: {}", std::io::Error::last_os_error());
+            OwnedFd::from_raw_fd(opened as i32)
+        };
+        assert_eq!(
+            fs::read_link(format!("/proc/self/fd/{}", opened.as_raw_fd())).unwrap(),
+            path
+        );
+        assert_eq!(shell(&pool.mnt, "ls -A"), "photos\n");
+    }
 }
