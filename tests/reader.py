@@ -65,7 +65,7 @@ TYPES = {
     "Keyring": "pool:u128le cipher last_id keys:[Key] compression_proof:Salt?",
     "Key": "id kind created:int memory_kib passes salt:Salt wrapped:bytes",
 }
-FEATURES = {b"reflinks", b"snapshots", b"compression", b"encryption"}
+FEATURES = {b"reflinks", b"snapshots", b"holds", b"compression", b"encryption"}
 CLEAR_KEYS = (b"\x07", b"\x09", b"\x01last scrub", b"\x01salvage due", b"\x01gap due")
 TAR_KINDS = {tarfile.DIRTYPE: stat.S_IFDIR, tarfile.SYMTYPE: stat.S_IFLNK,
              tarfile.FIFOTYPE: stat.S_IFIFO}

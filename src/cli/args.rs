@@ -334,6 +334,26 @@ pub(super) enum Snapshot {
         #[command(flatten)]
         format: Format,
     },
+    /// Mount a snapshot read-only, with the files' own inode numbers, as backup programs need
+    #[command(
+        after_help = "Example:\n  regenfs snapshot mount tank monday /mnt/backup\n  umount /mnt/backup"
+    )]
+    Mount {
+        /// The pool's name, or the path of its pool file. It must be mounted
+        pool: PathBuf,
+        /// The snapshot
+        name: OsString,
+        /// A directory outside the pool
+        dir: PathBuf,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Keep snapshots from being deleted, by the schedule or by hand
+    #[command(after_help = "Example:\n  regenfs snapshot hold tank monday")]
+    Hold(Holds),
+    /// End the hold on snapshots
+    #[command(after_help = "Example:\n  regenfs snapshot release tank monday")]
+    Release(Holds),
     /// Make an unmounted pool as it was, and keep the present as a snapshot
     #[command(after_help = "Example:\n  regenfs snapshot rollback tank monday")]
     Rollback {
@@ -344,6 +364,17 @@ pub(super) enum Snapshot {
         #[command(flatten)]
         format: Format,
     },
+}
+
+#[derive(Args)]
+pub(super) struct Holds {
+    /// The pool's name, or the path of its pool file
+    pub pool: PathBuf,
+    /// The snapshots
+    #[arg(required = true, value_name = "NAME")]
+    pub names: Vec<OsString>,
+    #[command(flatten)]
+    pub format: Format,
 }
 
 #[derive(Subcommand)]

@@ -6,8 +6,11 @@ use std::path::PathBuf;
 
 use super::args::Snapshot;
 use super::output::{say, table};
-use crate::daemon::protocol::{Freed, Request, SnapshotList, SnapshotRequest, Taken};
-use crate::error::{Error, Result};
+use crate::daemon::protocol::{
+    Freed, Holds, Request, SnapshotList, SnapshotMount, SnapshotRequest, Taken,
+};
+use crate::daemon::snapshot_mounts::unmount_command;
+use crate::error::{Context, Error, Result};
 use crate::pool::PoolFile;
 use crate::snapshots::{Difference, SnapshotStatus};
 use crate::text::{self, size};
@@ -50,6 +53,30 @@ pub(super) fn request(command: Snapshot) -> Result<(PathBuf, Request, bool)> {
             },
             format,
         ),
+        Snapshot::Mount {
+            pool,
+            name,
+            dir,
+            format,
+        } => {
+            let point = std::path::absolute(dir).context(|| "the mount point is not a path")?;
+            (
+                pool,
+                SnapshotRequest::Mount {
+                    name: bytes(name),
+                    point: bytes(point.into()),
+                },
+                format,
+            )
+        }
+        Snapshot::Hold(args) => {
+            let names = args.names.into_iter().map(bytes).collect();
+            (args.pool, SnapshotRequest::Hold { names }, args.format)
+        }
+        Snapshot::Release(args) => {
+            let names = args.names.into_iter().map(bytes).collect();
+            (args.pool, SnapshotRequest::Release { names }, args.format)
+        }
         Snapshot::Rollback { pool, name, format } => (
             pool,
             SnapshotRequest::Rollback { name: bytes(name) },
@@ -82,6 +109,38 @@ pub(super) fn taken(taken: &Taken, request: &Request, file: &PoolFile) {
     }
 }
 
+pub(super) fn holds(holds: &Holds) {
+    let names = holds.names.join(", ");
+    match holds.held {
+        true => say!("Held until `regenfs snapshot release`: {names}"),
+        false => say!("No longer held: {names}"),
+    }
+    if holds.first {
+        say!("From now on, releases without the feature \"holds\" refuse this pool.");
+    }
+}
+
+pub(super) fn mounted(SnapshotMount { name, mountpoint }: &SnapshotMount) {
+    say!(
+        "The snapshot {name} is on {mountpoint}. To end that: {}",
+        unmount_command(mountpoint)
+    );
+}
+
+fn kept_by(snapshot: &SnapshotStatus) -> String {
+    let mut reasons: Vec<String> = snapshot
+        .held
+        .then(|| "held".to_owned())
+        .into_iter()
+        .collect();
+    if !snapshot.mountpoints.is_empty() {
+        reasons.push(format!("mounted on {}", snapshot.mountpoints.join(" and ")));
+    } else if snapshot.in_use {
+        reasons.push("in use".to_owned());
+    }
+    reasons.join(", ")
+}
+
 pub(super) fn list(list: &SnapshotList, file: &PoolFile) {
     if list.snapshots.is_empty() {
         return say!("No snapshots.");
@@ -92,10 +151,11 @@ pub(super) fn list(list: &SnapshotList, file: &PoolFile) {
             text::date(it.created),
             size(it.unique_bytes),
             if it.scheduled { "schedule" } else { "command" }.to_owned(),
+            kept_by(it),
         ]
     };
     table(
-        &["SNAPSHOT", "TAKEN", ">HOLDS ALONE", "BY"],
+        &["SNAPSHOT", "TAKEN", ">HOLDS ALONE", "BY", "STATE"],
         list.snapshots.iter().map(row),
     );
     say!(

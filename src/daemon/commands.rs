@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::inspect::inspect;
 use super::membership::being_removed;
 use super::protocol::{Check, Reply, Report, Request, Work};
-use super::{Service, estimate, settings, snapshots};
+use super::{Service, estimate, settings, snapshot_mounts, snapshots};
 use crate::disk::s3::Address;
 use crate::error::{Error, Result, fail};
 use crate::health::Health;
@@ -94,6 +94,15 @@ impl Service {
             return Ok(());
         };
         mount.attachment.check_outside(path)?;
+        for snapshot in self.snapshot_mounts.all() {
+            if snapshot.attachment.check_outside(path).is_err() {
+                fail!(
+                    "{} is, or is in, the mount of a snapshot; give another path, or run `{}` first",
+                    text::path(path),
+                    snapshot_mounts::unmount_command(&text::path(&snapshot.attachment.point))
+                );
+            }
+        }
         if mount.attachment.point.starts_with(resolved(path)) {
             fail!(
                 "the pool is mounted inside {}; keep them apart",
@@ -146,6 +155,7 @@ impl Service {
                 );
             }
         }
+        self.snapshot_mounts.unmount_all()?;
         mount.attachment.unmount(false)?;
         for _ in 0..UNMOUNT_LOOKS {
             if mount.attachment.is_gone() {

@@ -13,6 +13,7 @@ pub(crate) mod mount;
 pub(crate) mod mount_record;
 pub(crate) mod protocol;
 mod settings;
+pub(crate) mod snapshot_mounts;
 pub(crate) mod snapshot_schedule;
 mod snapshots;
 mod status;
@@ -38,6 +39,7 @@ use crate::owners::Owners;
 use crate::pool::{Pool, PoolFile, Quorum, State};
 use crate::stripe::helper::Helper;
 use crate::text;
+use snapshot_mounts::SnapshotMounts;
 
 const TEND_INTERVAL: Duration = Duration::from_millis(100);
 const WATCH_INTERVAL: Duration = Duration::from_millis(500);
@@ -72,6 +74,7 @@ pub(crate) struct Service {
     /// As the mode says, unless a remount has allowed it since.
     may_write: AtomicBool,
     mount: OnceLock<Mount>,
+    snapshot_mounts: SnapshotMounts,
     /// Dropped to tell the threads to end.
     running: Mutex<Option<Sender<()>>>,
     threads: Mutex<Vec<JoinHandle<()>>>,
@@ -101,6 +104,7 @@ impl Service {
             mode,
             may_write: mode.may_write.into(),
             mount: OnceLock::new(),
+            snapshot_mounts: SnapshotMounts::default(),
             running: Mutex::default(),
             threads: Mutex::default(),
         };

@@ -59,21 +59,26 @@ fn prepare(file: &mut PoolFile, point: &Path) -> Result<PathBuf> {
         }
         control::insist(file, &Request::Unmount)?;
     }
-    if fuse::clear_dead_mounts_at(&point)? > 0 {
-        log::warn!("cleared a dead mount from {}", text::path(&point));
+    prepare_point(file, &point).map(|()| point)
+}
+
+/// Clears a dead mount from the directory, and fails if it cannot be a mount point of this pool.
+pub(super) fn prepare_point(file: &PoolFile, point: &Path) -> Result<()> {
+    if fuse::clear_dead_mounts_at(point)? > 0 {
+        log::warn!("cleared a dead mount from {}", text::path(point));
     }
     if !point.is_dir() {
         fail!(
             "the mount point {} is not a directory; make it with `mkdir`",
-            text::path(&point)
+            text::path(point)
         );
     }
     // A pool that stored its own parts in itself would wait for itself.
     check_outside(
-        &point,
+        point,
         &[&file.disks[..], &[file.state_folder(), file.path.clone()]].concat(),
     )?;
-    fuse::check_usable().map(|()| point)
+    fuse::check_usable()
 }
 
 fn await_end(service: &Service, ends: &Receiver<End>) -> End {
@@ -146,11 +151,7 @@ pub(crate) fn serve(
     let record = |own: Option<String>| {
         mount_record::write(file, &[&earlier, own.as_slice()].concat());
     };
-    record(Some(format!(
-        "{} {}",
-        mount.attachment.identity(),
-        std::process::id()
-    )));
+    record(Some(mount_record::live_line(mount.attachment.identity())));
     on_ready(&service);
     service.owners.examiner.warn_of_drives();
     supervisor::tell("READY=1");
@@ -167,6 +168,7 @@ pub(crate) fn serve(
     {
         log::warn!("{error}");
     }
+    service.snapshot_mounts.detach_all();
     service.jobs.stop();
     let left_dead = (end == End::Disconnected)
         .then(|| mount.left_dead())

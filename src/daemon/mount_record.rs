@@ -1,7 +1,7 @@
 //! Which mounts are this pool's. The kernel shows only a name, which other pools may have too.
 //!
 //! A line for each mount holds its identity and, until the daemon has stopped cleanly, the daemon's
-//! process id. Where the record is lost or could not be written, the name has to do.
+//! process id. The pool's own mount comes before those of its snapshots. Where the record is lost or could not be written, the name has to do.
 
 use std::fs;
 use std::path::PathBuf;
@@ -28,6 +28,22 @@ pub(crate) fn write(file: &PoolFile, lines: &[String]) {
     }
 }
 
+/// Replaces the lines of the snapshots' mounts.
+pub(super) fn write_snapshots(file: &PoolFile, identities: impl Iterator<Item = String>) {
+    let record = fs::read_to_string(path(file)).unwrap_or_default();
+    let mut lines: Vec<String> = record.lines().map(str::to_owned).collect();
+    if let Some(own) = lines.iter().position(|line| line.contains(' ')) {
+        lines.truncate(own + 1);
+        lines.extend(identities.map(live_line));
+        write(file, &lines);
+    }
+}
+
+/// The line of a mount that this process serves.
+pub(super) fn live_line(identity: String) -> String {
+    format!("{identity} {}", std::process::id())
+}
+
 /// Call it before mounting, so that a kill leaves no record that lacks the new mount. Returns the
 /// lines of the mounts that still lie dead.
 pub(super) fn take(file: &PoolFile) -> Vec<String> {
@@ -43,11 +59,13 @@ pub(super) fn take(file: &PoolFile) -> Vec<String> {
 /// its remains are freed.
 pub(crate) fn dead_mount(file: &PoolFile) -> Option<PathBuf> {
     let record = fs::read_to_string(path(file)).ok()?;
-    let (identity, pid) = record.lines().find_map(|line| line.split_once(' '))?;
-    match pid.parse().ok().and_then(Remains::of) {
+    let find = |(identity, pid): (&str, &str)| match pid.parse().ok().and_then(Remains::of) {
         Some(_) => fuse::abort(&file.name(), identity),
         None => fuse::dead_mount(&file.name(), identity),
-    }
+    };
+    let lines = record.lines().filter_map(|line| line.split_once(' '));
+    let points: Vec<Option<PathBuf>> = lines.map(find).collect();
+    points.into_iter().next()?
 }
 
 /// Detaches the pool's dead mounts, and returns how many.

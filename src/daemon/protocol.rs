@@ -74,6 +74,9 @@ pub(crate) enum SnapshotRequest {
     Delete { names: Vec<Vec<u8>>, waits: bool },
     Diff { old: Vec<u8>, new: Option<Vec<u8>> },
     Rollback { name: Vec<u8> },
+    Hold { names: Vec<Vec<u8>> },
+    Release { names: Vec<Vec<u8>> },
+    Mount { name: Vec<u8>, point: Vec<u8> },
 }
 
 /// A job, with the change to the pool that comes before it.
@@ -128,6 +131,8 @@ impl Request {
                 SnapshotRequest::Create { .. }
                     | SnapshotRequest::Delete { .. }
                     | SnapshotRequest::Rollback { .. }
+                    | SnapshotRequest::Hold { .. }
+                    | SnapshotRequest::Release { .. }
             ),
             _ => false,
         }
@@ -189,6 +194,8 @@ pub(crate) enum Reply {
     Export(Export),
     Taken(Taken),
     Snapshots(SnapshotList),
+    Holds(Holds),
+    SnapshotMount(SnapshotMount),
     Freed(Freed),
     Difference(Difference),
     /// Whether the pool got a feature that it lacked.
@@ -390,6 +397,21 @@ pub(crate) struct Taken {
 pub(crate) struct SnapshotList {
     pub snapshots: Vec<SnapshotStatus>,
     pub snapshot_bytes: u64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Holds {
+    pub names: Vec<String>,
+    /// Whether they are now held or released.
+    pub held: bool,
+    /// It gave the pool the feature.
+    pub first: bool,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct SnapshotMount {
+    pub name: String,
+    pub mountpoint: String,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -4,7 +4,7 @@ use std::time::{Duration, SystemTime};
 
 use crossbeam_channel::{Receiver, RecvTimeoutError};
 
-use super::snapshots::{delete, take};
+use super::snapshots::{delete, take, unneeded};
 use super::{Complaint, Service};
 use crate::error::{Result, fail};
 use crate::meta::Time;
@@ -30,7 +30,7 @@ pub(crate) fn keep_schedule(service: &Service) -> Result<()> {
         outcome =
             take(service, Naming::Scheduled).map(|it| log::info!("took the snapshot {}", it.name));
     }
-    let surplus = snapshots.surplus(retention)?;
+    let surplus = unneeded(service, snapshots.surplus(retention)?)?;
     if !surplus.is_empty() {
         delete(service, &surplus, false)?;
     }

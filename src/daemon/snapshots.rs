@@ -1,15 +1,17 @@
 //! The commands for snapshots.
 
 use std::collections::BTreeSet;
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
 
 use super::commands::Watcher;
-use super::protocol::{Freed, Reply, SnapshotList, SnapshotRequest, Taken};
-use super::{Service, settings};
+use super::protocol::{Freed, Holds, Reply, SnapshotList, SnapshotMount, SnapshotRequest, Taken};
+use super::{Service, settings, snapshot_mounts};
 use crate::error::{Result, fail};
 use crate::jobs::{Kind, Options, Ticket};
-use crate::meta::SnapshotId;
+use crate::meta::{Ino, SnapshotId};
 use crate::pool::features;
-use crate::snapshots::{Naming, diff};
+use crate::snapshots::{Naming, SnapshotStatus, diff};
 use crate::text;
 
 pub(super) fn handle(
@@ -36,7 +38,7 @@ pub(super) fn handle(
         SnapshotRequest::List => {
             let _ = settle();
             Reply::Snapshots(SnapshotList {
-                snapshots: snapshots.list()?,
+                snapshots: list(service)?,
                 snapshot_bytes: owners.store.usage().snapshot_bytes,
             })
         }
@@ -67,6 +69,20 @@ pub(super) fn handle(
             new.map_or_else(settle, |_| Ok(()))?;
             Reply::Difference(diff(&owners.store, &owners.tree, old, new)?)
         }
+        SnapshotRequest::Hold { names } | SnapshotRequest::Release { names } => {
+            let (ids, held) = (
+                ids_of(names)?,
+                matches!(request, SnapshotRequest::Hold { .. }),
+            );
+            let first = held && settings::enable(service, features::HOLDS)?;
+            snapshots.set_held(&ids, held)?;
+            let names = names.iter().map(|name| text::plain(name)).collect();
+            Reply::Holds(Holds { names, held, first })
+        }
+        SnapshotRequest::Mount { name, point } => Reply::SnapshotMount(SnapshotMount {
+            mountpoint: snapshot_mounts::mount(service, name, OsStr::from_bytes(point).as_ref())?,
+            name: text::plain(name),
+        }),
         SnapshotRequest::Rollback { name } => {
             let id = snapshots.id_of(name)?;
             if service.mode.is_daemon || service.running.lock().is_some() {
@@ -79,6 +95,52 @@ pub(super) fn handle(
             Reply::Taken(taken(service, &snapshots.roll_back(id)?, false))
         }
     })
+}
+
+/// The snapshots that are mounted, bind mounts included, or that a program has open or works in.
+fn in_use(service: &Service) -> BTreeSet<SnapshotId> {
+    let mut used = service.owners.fs.snapshots_open_now();
+    used.extend(service.snapshot_mounts.all().iter().map(|it| it.id));
+    if let Some(mount) = service.mount.get() {
+        let folders = mount.attachment.mounted_folders().into_iter();
+        let bound =
+            folders.filter_map(|it| service.owners.tree.resolve(it.as_os_str().as_bytes()).ok());
+        used.extend(
+            bound
+                .chain(mount.attachment.working_directories())
+                .filter_map(Ino::snapshot),
+        );
+    }
+    used
+}
+
+/// Those of them that are not held, and that nobody has used lately.
+pub(super) fn unneeded(
+    service: &Service,
+    mut ids: BTreeSet<SnapshotId>,
+) -> Result<BTreeSet<SnapshotId>> {
+    service.owners.store.read(|txn| {
+        ids.retain(|id| !txn.catalog().is_held(*id));
+        Ok(())
+    })?;
+    if !ids.is_empty() {
+        let (used, lately) = (in_use(service), service.owners.fs.snapshots_open_lately());
+        ids.retain(|id| !used.contains(id) && !lately.contains(id));
+    }
+    Ok(ids)
+}
+
+fn list(service: &Service) -> Result<Vec<SnapshotStatus>> {
+    let mut list = service.owners.snapshots.list()?;
+    let (used, mounts) = (in_use(service), service.snapshot_mounts.all());
+    for status in &mut list {
+        status.in_use = status.id.is_some_and(|id| used.contains(&id));
+        let own = mounts.iter().filter(|it| Some(it.id) == status.id);
+        status.mountpoints = own
+            .filter_map(|it| Some(text::path(&it.attachment.place()?)))
+            .collect();
+    }
+    Ok(list)
 }
 
 fn taken(service: &Service, name: &[u8], first: bool) -> Taken {
@@ -109,7 +171,9 @@ pub(super) fn delete(
     ids: &BTreeSet<SnapshotId>,
     is_requested: bool,
 ) -> Result<Ticket> {
-    service.owners.snapshots.delete(ids)?;
+    service
+        .snapshot_mounts
+        .unless_mounted(ids, || service.owners.snapshots.delete(ids))?;
     service.jobs.start(
         Kind::Prune,
         Options {

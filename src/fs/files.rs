@@ -1,5 +1,6 @@
 //! The calls on an open file.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 
 use bytes::Bytes;
@@ -8,7 +9,7 @@ use super::{Filesystem, inode, xattr};
 use crate::content::{Allocation, Origin, Run, Seek, extents};
 use crate::disk::Lane;
 use crate::error::{Error, Result};
-use crate::meta::{Body, Ino, Inode, Txn, history, keys};
+use crate::meta::{Body, Ino, Inode, SnapshotId, Txn, history, keys};
 use crate::space::Capacity;
 
 const COPY_STEP_BYTES: u64 = 1 << 20;
@@ -35,6 +36,7 @@ impl Filesystem {
             || (!self.content.is_started() && self.store.is_salvage_due()?);
         // Held first, so that a file which is found is not destroyed meanwhile.
         self.lifetimes.open(ino);
+        self.note_opened(ino);
         let is_salvaged = |txn: &Txn| {
             let snapshot = txn.snapshot_of(ino).and_then(|id| txn.catalog().get(id));
             snapshot.is_some_and(|it| it.is_salvaged)
@@ -57,11 +59,27 @@ impl Filesystem {
     }
 
     pub(crate) fn release(&self, ino: Ino) {
+        self.note_closed(ino);
         self.lifetimes.release(ino);
     }
 
-    pub(crate) fn open_files(&self) -> Vec<Ino> {
-        self.lifetimes.open_files()
+    /// All that opening a directory takes. Opening a file includes it.
+    pub(crate) fn note_opened(&self, ino: Ino) {
+        self.snapshot_readers.open(ino, self.pool.uptime());
+    }
+
+    pub(crate) fn note_closed(&self, ino: Ino) {
+        self.snapshot_readers.close(ino, self.pool.uptime());
+    }
+
+    /// Those that have a file or directory open.
+    pub(crate) fn snapshots_open_now(&self) -> BTreeSet<SnapshotId> {
+        self.snapshot_readers.open_now()
+    }
+
+    /// The same, with those that had one a few seconds ago.
+    pub(crate) fn snapshots_open_lately(&self) -> BTreeSet<SnapshotId> {
+        self.snapshot_readers.open_lately(self.pool.uptime())
     }
 
     /// Keeps the inode, even without a name, until it is forgotten as often.

@@ -115,10 +115,6 @@ impl Lifetimes {
                 .any(|ino| !held.handles.contains_key(ino))
     }
 
-    pub(super) fn open_files(&self) -> Vec<Ino> {
-        self.held.lock().handles.keys().copied().collect()
-    }
-
     /// Those that the kernel still holds as well, since it will not ask for them again.
     pub(super) fn destroy_all_orphans(&self) -> Result<()> {
         self.held.lock().orphans.clear();

@@ -12,6 +12,7 @@ mod paths;
 mod privileges;
 mod references;
 mod shelf;
+mod snapshot_readers;
 mod tree;
 mod xattr;
 
@@ -28,6 +29,7 @@ use lifetime::Lifetimes;
 pub(crate) use namespace::{Rename, RenameMode};
 pub(crate) use paths::Paths;
 pub(crate) use privileges::{Caller, Capability};
+use snapshot_readers::SnapshotReaders;
 pub(crate) use tree::Tree;
 
 /// More inodes than can be made between two commits.
@@ -44,6 +46,7 @@ pub(crate) struct Filesystem {
     room: Arc<Room>,
     directories: Directories,
     lifetimes: Lifetimes,
+    snapshot_readers: SnapshotReaders,
     /// Whether reads update access times, as `relatime` has them do.
     tracks_access: bool,
 }
@@ -89,6 +92,7 @@ impl Filesystem {
         Filesystem {
             directories: Directories::new(below.pool.clone()),
             lifetimes: Lifetimes::new(&below),
+            snapshot_readers: SnapshotReaders::default(),
             pool: below.pool,
             store: below.store,
             content: below.content,

@@ -10,6 +10,7 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use super::errand::Errand;
 use super::{MountOptions, block, check_usable, system, table};
 use crate::error::{Context, Error, Result, fail};
+use crate::meta::Ino;
 use crate::text;
 
 /// No method waits in the kernel for the mount itself.
@@ -35,6 +36,21 @@ impl Attachment {
         })
     }
 
+    /// Answers the kernel on other threads, and calls `on_end` when those have ended.
+    pub(super) fn serve(
+        &self,
+        session: Session<impl Filesystem>,
+        on_end: impl FnOnce() + Send + 'static,
+    ) -> Result<()> {
+        let watched = self.clone();
+        super::spawn("fuse", move || {
+            if let Some(error) = session.run().err().filter(|_| !watched.is_gone()) {
+                log::error!("the connection to the kernel failed: {error}");
+            }
+            on_end();
+        })
+    }
+
     /// Tells this mount, and its bind mounts, from every other, earlier or later.
     pub(crate) fn identity(&self) -> String {
         self.stamp.clone()
@@ -57,8 +73,21 @@ impl Attachment {
     pub(crate) fn place(&self) -> Option<PathBuf> {
         let entries = self
             .entries()
-            .max_by_key(|it| (it.point == self.point, it.is_whole));
+            .max_by_key(|it| (it.point == self.point, it.root == Path::new("/")));
         entries.map(|it| it.point)
+    }
+
+    /// The paths, from its root, of the folders that are mounted anywhere in this namespace.
+    pub(crate) fn mounted_folders(&self) -> Vec<PathBuf> {
+        self.entries().map(|it| it.root).collect()
+    }
+
+    /// The kernel does not open a working directory, so only `/proc` tells of these.
+    pub(crate) fn working_directories(&self) -> Vec<Ino> {
+        table::working_directories(self.device)
+            .into_iter()
+            .map(Ino)
+            .collect()
     }
 
     /// Fails if the daemon would wait for itself on its way along a path.

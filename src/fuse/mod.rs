@@ -17,6 +17,7 @@ mod replies;
 mod requests;
 mod served;
 mod shortcut;
+mod snapshot;
 mod system;
 mod table;
 mod translate;
@@ -36,6 +37,7 @@ use parking_lot::Mutex;
 
 use crate::error::{Context, Error, Result};
 use crate::fs::Filesystem;
+use crate::meta::SnapshotId;
 use crate::pool::PoolFile;
 pub(crate) use attachment::Attachment;
 use errand::Errand;
@@ -113,13 +115,7 @@ impl Mount {
         crew.device.get_or_init(|| source);
 
         let (serving, ended) = crossbeam_channel::bounded::<()>(0);
-        let watched = attachment.clone();
-        spawn("fuse", move || {
-            if let Some(error) = session.run().err().filter(|_| !watched.is_gone()) {
-                log::error!("the connection to the kernel failed: {error}");
-            }
-            drop(serving);
-        })?;
+        attachment.serve(session, move || drop(serving))?;
         let (rescued, watched) = (served.clone(), attachment.clone());
         spawn("rescue", move || {
             // The session does not end while one of its threads hangs in a disk.
@@ -147,6 +143,17 @@ impl Mount {
             options: Mutex::new(options.clone()),
             awaits_writes: options.is_read_only.into(),
         })
+    }
+
+    /// Mounts one of the pool's snapshots beside it. The mount table calls that `POOL@NAME`.
+    pub(crate) fn mount_snapshot(
+        &self,
+        id: SnapshotId,
+        name: &str,
+        point: &Path,
+    ) -> Result<Attachment> {
+        let source = options::source_name(&format!("{}@{name}", self.name)).replace('"', "_");
+        snapshot::mount(self.served.fs.clone(), id, &source, point, self.options())
     }
 
     /// Says which file lacks pages that were written through a map, if any does.

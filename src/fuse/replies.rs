@@ -3,7 +3,9 @@
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 
-use fuser::{Errno, INodeNo, ReplyDirectory, ReplyStatfs, ReplyXattr, Request};
+use fuser::{
+    Errno, INodeNo, InitFlags, KernelConfig, ReplyDirectory, ReplyStatfs, ReplyXattr, Request,
+};
 
 use super::caller::Process;
 use super::translate::{BLOCK_BYTES, file_type};
@@ -26,6 +28,14 @@ macro_rules! answer {
     };
 }
 pub(super) use answer;
+
+pub(super) fn ask_for(capabilities: &[InitFlags], config: &mut KernelConfig) {
+    for &capability in capabilities {
+        if config.add_capabilities(capability).is_err() {
+            log::debug!("the kernel lacks {capability:?}");
+        }
+    }
+}
 
 /// Gives entries to `add` until it says that the reply is full.
 pub(super) fn fill(

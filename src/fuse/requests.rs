@@ -181,11 +181,7 @@ fn attributes(seen: Result<Attributes>, reply: ReplyAttr) {
 
 impl Filesystem for Requests {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
-        for capability in CAPABILITIES {
-            if config.add_capabilities(capability).is_err() {
-                log::debug!("the kernel lacks {capability:?}");
-            }
-        }
+        replies::ask_for(&CAPABILITIES, config);
         let _ = config.set_max_write(self.max_write_bytes);
         let _ = config.set_max_background(64);
         Ok(())
@@ -586,7 +582,20 @@ impl Filesystem for Requests {
             FopenFlags::FOPEN_KEEP_CACHE,
             self.served.take_freshness(ino(directory)),
         );
+        self.fs.note_opened(ino(directory));
         reply.opened(FileHandle(0), flags);
+    }
+
+    fn releasedir(
+        &self,
+        _: &Request,
+        directory: INodeNo,
+        _: FileHandle,
+        _: OpenFlags,
+        reply: ReplyEmpty,
+    ) {
+        self.fs.note_closed(ino(directory));
+        reply.ok();
     }
 
     fn readdir(

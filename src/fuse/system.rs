@@ -153,10 +153,15 @@ fn pool_mounts(
 }
 
 fn mounts_of(name: &str, identity: &str) -> impl Iterator<Item = table::Entry> {
-    pool_mounts(move |mount, found| found == source_name(name) && mount.device.has_stamp(identity))
+    pool_mounts(move |mount, found| {
+        let rest = found.strip_prefix(&source_name(name));
+        // A snapshot's mount has its name behind an `@`.
+        rest.is_some_and(|it| it.is_empty() || it.starts_with('@'))
+            && mount.device.has_stamp(identity)
+    })
 }
 
-/// Where the mount with this [identity](super::Mount::identity) was left dead, if it was.
+/// Where the mount with this [identity](super::Attachment::identity) was left dead, if it was.
 pub(crate) fn dead_mount(name: &str, identity: &str) -> Option<PathBuf> {
     mounts_of(name, identity)
         .map(|it| it.point)
@@ -181,12 +186,13 @@ pub(crate) fn clear_dead_mounts_at(point: &Path) -> Result<usize> {
     clear_dead(pool_mounts(|mount, _| mount.point == point))
 }
 
-/// Those with this [identity](super::Mount::identity), or with `None` all of this name. Returns
+/// Those with this [identity](super::Attachment::identity), or with `None` all of this name. Returns
 /// how many.
 pub(crate) fn clear_dead_mounts_of(name: &str, identity: Option<&str>) -> Result<usize> {
-    clear_dead(pool_mounts(|mount, found| {
-        found == source_name(name) && identity.is_none_or(|it| mount.device.has_stamp(it))
-    }))
+    match identity {
+        Some(identity) => clear_dead(mounts_of(name, identity)),
+        None => clear_dead(pool_mounts(|_, found| found == source_name(name))),
+    }
 }
 
 fn clear_dead(mounts: impl Iterator<Item = table::Entry>) -> Result<usize> {

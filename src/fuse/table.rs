@@ -56,8 +56,8 @@ impl Device {
 pub(super) struct Entry {
     pub device: Device,
     pub point: PathBuf,
-    /// False for a bind mount of a folder.
-    pub is_whole: bool,
+    /// The folder of the filesystem that it shows, which is `/` unless it is a bind mount.
+    pub root: PathBuf,
     pub is_read_only: bool,
     kind: OsString,
     source: OsString,
@@ -98,7 +98,7 @@ fn parse(line: &[u8]) -> Option<Entry> {
             minor: minor.parse().ok()?,
         },
         point: unescape(fields.get(4)?).into(),
-        is_whole: *fields.get(3)? == b"/",
+        root: unescape(fields.get(3)?).into(),
         is_read_only: fields.get(dash + 3)?.starts_with(b"ro"),
         kind: unescape(fields.get(dash + 1)?),
         source: unescape(fields.get(dash + 2)?),
@@ -139,6 +139,15 @@ pub(super) fn identity(path: &Path, follows_link: bool) -> io::Result<(Device, u
         minor: seen.stx_dev_minor,
     };
     Ok((device, seen.stx_ino))
+}
+
+/// The inode numbers of a device's directories that processes work in, as far as we may know.
+pub(super) fn working_directories(device: Device) -> Vec<u64> {
+    let processes = std::fs::read_dir("/proc").into_iter().flatten().flatten();
+    let directories = processes.filter_map(|it| identity(&it.path().join("cwd"), true).ok());
+    directories
+        .filter_map(|(found, ino)| (found == device).then_some(ino))
+        .collect()
 }
 
 /// Whether an absolute path leads onto a device at any point. It stops at the threshold.

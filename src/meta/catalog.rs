@@ -6,12 +6,14 @@ use std::ops::RangeBounds;
 
 use super::records::{Snapshot, SnapshotId};
 use super::{Txn, keys};
-use crate::error::Result;
+use crate::error::{Result, fail};
+use crate::text;
 
 /// A change that a transaction has made to those records.
 pub(super) enum Notice {
     Snapshot(SnapshotId, Option<Snapshot>),
     Rollback(Option<SnapshotId>),
+    Hold(SnapshotId, bool),
 }
 
 #[derive(Default)]
@@ -19,6 +21,7 @@ pub(crate) struct Catalog {
     kept: BTreeMap<SnapshotId, Snapshot>,
     names: BTreeMap<Vec<u8>, SnapshotId>,
     deleted: BTreeSet<SnapshotId>,
+    held: BTreeSet<SnapshotId>,
     last_id: Option<SnapshotId>,
     rollback: Option<SnapshotId>,
 }
@@ -34,12 +37,19 @@ impl Catalog {
             let (id, snapshot) = record?;
             catalog.note(Notice::Snapshot(keys::snapshot_id(&id), Some(snapshot)));
         }
+        for record in txn.scan(keys::hold(SnapshotId(0))) {
+            catalog.held.insert(keys::snapshot_id(&record?.0));
+        }
         Ok(catalog)
     }
 
     pub(super) fn note(&mut self, notice: Notice) {
         let (id, snapshot) = match notice {
             Notice::Rollback(id) => return self.rollback = id,
+            Notice::Hold(id, is_held) => {
+                self.held.remove(&id);
+                return self.held.extend(is_held.then_some(id));
+            }
             Notice::Snapshot(id, snapshot) => (id, snapshot),
         };
         self.last_id = self.last_id.max(Some(id));
@@ -60,6 +70,10 @@ impl Catalog {
     /// `None` once it is deleted.
     pub(crate) fn get(&self, id: SnapshotId) -> Option<&Snapshot> {
         self.kept.get(&id)
+    }
+
+    pub(crate) fn is_held(&self, id: SnapshotId) -> bool {
+        self.held.contains(&id)
     }
 
     pub(crate) fn named(&self, name: &[u8]) -> Option<SnapshotId> {
@@ -108,6 +122,14 @@ pub(crate) fn set_snapshot(
     id: SnapshotId,
     snapshot: Option<Snapshot>,
 ) -> Result<()> {
+    if let Some(deleted) = snapshot.as_ref().filter(|it| it.is_deleted)
+        && txn.catalog().is_held(id)
+    {
+        fail!(
+            "the snapshot \"{}\" is held, so nothing was deleted; `regenfs snapshot release` ends the hold",
+            text::plain(&deleted.name)
+        );
+    }
     if txn.get(&keys::last_snapshot())? < Some(id) {
         txn.put(keys::last_snapshot(), &id)?;
     }
@@ -116,6 +138,18 @@ pub(crate) fn set_snapshot(
         None => txn.delete(keys::snapshot(id))?,
     }
     txn.notices.push(Notice::Snapshot(id, snapshot));
+    Ok(())
+}
+
+/// A hold needs the pool to have the feature.
+pub(crate) fn set_hold(txn: &mut Txn, id: SnapshotId, is_held: bool) -> Result<()> {
+    match is_held {
+        _ if txn.catalog().get(id).is_none() => fail!("one of the snapshots was deleted meanwhile"),
+        _ if txn.catalog().is_held(id) == is_held => return Ok(()),
+        true => txn.put(keys::hold(id), &())?,
+        false => txn.delete(keys::hold(id))?,
+    }
+    txn.notices.push(Notice::Hold(id, is_held));
     Ok(())
 }
 

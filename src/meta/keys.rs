@@ -268,3 +268,8 @@ pub(super) fn keeper(stripe: StripeId, version: &Version) -> Key<()> {
 pub(crate) fn frame_map(id: StripeId) -> Key<FrameMap> {
     key(15, None, &id.0.to_be_bytes())
 }
+
+/// Present while the snapshot is held. Written only through the [catalog](super::catalog).
+pub(super) fn hold(id: SnapshotId) -> Key<()> {
+    key(16, None, &id.0.to_be_bytes())
+}

@@ -34,6 +34,14 @@ impl Ino {
         })
     }
 
+    /// The snapshot that it is seen in, if the pool has ever had one.
+    pub(crate) fn snapshot(self) -> Option<SnapshotId> {
+        let id = SnapshotId((self.0 >> Ino::PLAIN_BITS) as u32);
+        (SnapshotId(1)..=SnapshotId::LAST)
+            .contains(&id)
+            .then_some(id)
+    }
+
     pub(crate) fn plain(self) -> Ino {
         Ino(self.0 % (1 << Ino::PLAIN_BITS))
     }

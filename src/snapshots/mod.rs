@@ -37,6 +37,16 @@ pub(crate) struct SnapshotStatus {
     pub unique_bytes: u64,
     pub scheduled: bool,
     pub salvaged: bool,
+    #[serde(default)]
+    pub held: bool,
+    /// It is mounted, or a program has something in it open or as its working directory.
+    #[serde(default)]
+    pub in_use: bool,
+    /// Where `snapshot mount` has put it.
+    #[serde(default)]
+    pub mountpoints: Vec<String>,
+    #[serde(skip)]
+    pub id: Option<SnapshotId>,
 }
 
 pub(crate) struct Snapshots {
@@ -174,18 +184,33 @@ impl Snapshots {
         Ok(name)
     }
 
-    /// Oldest first.
+    /// Oldest first. Only the daemon knows which are in use.
     pub(crate) fn list(&self) -> Result<Vec<SnapshotStatus>> {
         let unique = holdings::held_alone(&self.store, Some)?;
-        let describe = |(id, snapshot): (SnapshotId, &Snapshot)| SnapshotStatus {
-            name: text::plain(&snapshot.name),
-            created: snapshot.created.seconds,
-            unique_bytes: unique.get(&id).copied().unwrap_or(0),
-            scheduled: snapshot.is_scheduled,
-            salvaged: snapshot.is_salvaged,
-        };
-        self.store
-            .read(|txn| Ok(txn.catalog().within(..).map(describe).collect()))
+        self.store.read(|txn| {
+            let describe = |(id, snapshot): (SnapshotId, &Snapshot)| SnapshotStatus {
+                name: text::plain(&snapshot.name),
+                created: snapshot.created.seconds,
+                unique_bytes: unique.get(&id).copied().unwrap_or(0),
+                scheduled: snapshot.is_scheduled,
+                salvaged: snapshot.is_salvaged,
+                held: txn.catalog().is_held(id),
+                in_use: false,
+                mountpoints: Vec::new(),
+                id: Some(id),
+            };
+            Ok(txn.catalog().within(..).map(describe).collect())
+        })
+    }
+
+    /// Holds or releases all of them or none, durably.
+    pub(crate) fn set_held(&self, ids: &BTreeSet<SnapshotId>, is_held: bool) -> Result<()> {
+        self.content.check_changeable()?;
+        self.content.maintain(|_, txn| {
+            ids.iter()
+                .try_for_each(|id| catalog::set_hold(txn, *id, is_held))
+        })?;
+        self.commits.commit()
     }
 
     /// The bytes of files that deleting all of these would free.

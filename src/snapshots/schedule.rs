@@ -31,16 +31,13 @@ impl Snapshots {
         Ok((later.count(), times.len()))
     }
 
-    /// The schedule's own that it no longer keeps, but for those that someone is reading.
+    /// The schedule's own that it no longer keeps, whether or not they are held or in use.
     pub(crate) fn surplus(&self, retention: &Retention) -> Result<BTreeSet<SnapshotId>> {
-        let ((ids, times), open) = (self.scheduled()?, self.fs.open_files());
-        let busy: BTreeSet<SnapshotId> = self.store.read(|txn| {
-            Ok(open
-                .iter()
-                .filter_map(|ino| txn.snapshot_of(*ino))
-                .collect())
-        })?;
-        let surplus = retention.surplus(&times).into_iter().map(|at| ids[at]);
-        Ok(surplus.filter(|id| !busy.contains(id)).collect())
+        let (ids, times) = self.scheduled()?;
+        Ok(retention
+            .surplus(&times)
+            .into_iter()
+            .map(|at| ids[at])
+            .collect())
     }
 }

@@ -2,6 +2,7 @@
 //! The ignored tests need root or outside tools; `.ci/run` installs those and runs them.
 
 mod answers;
+mod backups;
 mod commands;
 mod compression;
 mod containers;

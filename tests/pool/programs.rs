@@ -61,6 +61,7 @@ fn fsx_passes_when_compressed_and_encrypted_while_snapshots_come_and_go() {
     fsx_passes(&Pool::mounted(6, SEALED), 4..=5, |pool| {
         let name = &pool.json(0, "snapshot create POOL")["name"];
         pool.ok("snapshot create POOL brief");
+        pool.ok("sync POOL");
         std::thread::sleep(std::time::Duration::from_millis(500));
         pool.ok(&format!("snapshot diff POOL {}", name.as_str().unwrap()));
         pool.ok("snapshot delete POOL brief --no-wait");

@@ -84,6 +84,7 @@ fn opens_with_all_its_disks_and_takes_writes(name: &str) -> usize {
     let features = match folder {
         "format-1" => vec![],
         "snapshots" => vec!["reflinks", folder],
+        "holds" => vec![folder, "reflinks", "snapshots"],
         "compression" => vec![folder, "reflinks"],
         "encryption" => vec!["compression", folder, "reflinks", "snapshots"],
         _ => vec![folder],
@@ -140,7 +141,7 @@ each_pool!(
     tamo_barg_opens: "format-1/tamo-barg", less_opens: "less/less",
     the_split_tower_opens: "split-tower/tamo-barg", the_papers_tower_opens: "paper-tower/tamo-barg",
     unequal_racks_open: "unequal-racks/tamo-barg", reflinks_open: "reflinks/clay", snapshots_open: "snapshots/clay",
-    compression_opens: "compression/rs", encryption_opens: "encryption/rs"
+    compression_opens: "compression/rs", encryption_opens: "encryption/rs", holds_open: "holds/rs"
 );
 
 #[test]
@@ -160,6 +161,16 @@ fn what_stored_pools_share_is_still_compacted_rolled_back_and_freed() {
     ));
     pool.ok("check POOL");
     assert_eq!(pool.figure("used_bytes"), 0);
+}
+
+#[test]
+fn a_stored_pools_hold_still_keeps_its_snapshot() {
+    let pool = unpack(&archive("holds/rs"));
+    import(&pool);
+    pool.refuses(1, "snapshot delete POOL first", "is held");
+    pool.ok("snapshot delete POOL last");
+    pool.ok("snapshot release POOL first");
+    pool.ok("snapshot delete POOL first");
 }
 
 #[test]

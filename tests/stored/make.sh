@@ -3,6 +3,7 @@
 # Run it once, as root, when a format or a feature is released. Those pools are never made again.
 # BYTES must be enough for a stripe in the code itself, which is 4096 for each data cell.
 # The NAMEs `reflinks`, `snapshots`, `compression` and `encryption` give pools that use those, the last with all four.
+# The NAME `holds` gives one like `snapshots`, whose snapshot `first` is held.
 # The NAME `s3` needs rclone, keys in AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, and at ENDPOINT an empty bucket `stored`.
 #
 # Each archive holds the disks d0, d1... of a pool whose daemon was killed, and beside them the
@@ -69,6 +70,11 @@ share() {
   fi
 }
 
+# One hold is in the checkpoint, and the end of another in the journal.
+hold() {
+  "$regenfs" snapshot hold ./pool.toml first last && remount && "$regenfs" snapshot release ./pool.toml last
+}
+
 compress_from_now_on() {
   "$regenfs" unmount ./pool.toml && "$regenfs" convert ./pool.toml --compress zstd-3 --no-wait
   "$regenfs" job cancel ./pool.toml convert && mount_pool
@@ -105,7 +111,8 @@ for code in "${codes[@]}"; do
   create
   mount_pool
   fill_checkpoint
-  [[ $feature != @(reflinks|snapshots|encryption) ]] || share
+  [[ $feature != @(reflinks|snapshots|holds|encryption) ]] || share
+  [[ $feature != holds ]] || hold
   [[ $feature != encryption ]] || compress_from_now_on
   fill_journal
   kill -KILL "$("$regenfs" status ./pool.toml --json | grep -oP '"pid": \K\d+')"

@@ -137,6 +137,26 @@ impl Pool {
         fs::write(&path, fs::read_to_string(&path).unwrap() + line + "\n").unwrap();
     }
 
+    /// Has the pool's commands take their time from a file. Needs libfaketime.
+    pub fn fake_clock(&mut self, time: &str) {
+        let library = shell("/".as_ref(), "ls /usr/lib/*/faketime/libfaketimeMT.so.1");
+        self.wrapper = Vec::from([
+            "env".to_owned(),
+            format!("LD_PRELOAD={}", library.trim()),
+            format!("FAKETIME_TIMESTAMP_FILE={}", self.path("clock").display()),
+            "FAKETIME_NO_CACHE=1".to_owned(),
+            "DONT_FAKE_MONOTONIC=1".to_owned(),
+            "NO_FAKE_STAT=1".to_owned(),
+        ]);
+        self.set_clock(time);
+    }
+
+    /// Without an `@` before the time, the clock stands still.
+    pub fn set_clock(&self, time: &str) {
+        fs::write(self.path("clock.new"), time).unwrap();
+        fs::rename(self.path("clock.new"), self.path("clock")).unwrap();
+    }
+
     pub fn path(&self, name: &str) -> PathBuf {
         self.mnt.with_file_name(name)
     }
