@@ -9,7 +9,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 use signal_hook::consts::{SIGINT, SIGTERM};
 
 use crate::daemon::control::{self, Server};
-use crate::daemon::protocol::{Reply, Request};
+use crate::daemon::protocol::{Interim, Reply, Request};
 use crate::daemon::{Mode, Service};
 use crate::disk::RealHost;
 use crate::disk::s3::Address;
@@ -17,6 +17,7 @@ use crate::error::{Context, Result};
 use crate::health::is_about_drives;
 use crate::jobs::JobStatus;
 use crate::pool::PoolFile;
+use crate::snapshots::Difference;
 
 /// Long enough for a disk to spin up, and no longer: `status` is what people run when one hangs.
 const STATUS_TIMEOUT: Duration = Duration::from_secs(15);
@@ -26,16 +27,28 @@ pub(super) fn request(file: &PoolFile, request: &Request) -> Result<Reply> {
     if !file.has_stores() && joining.iter().any(|disk| Address::is_meant(disk)) {
         log::warn!("once a store has joined, releases without the feature \"s3\" refuse the pool");
     }
-    let mut bar = Bar(None);
-    match control::ask(file, request, &mut |status| bar.show(&status))? {
+    let (mut bar, mut paths) = (Bar(None), Difference::default());
+    let mut watch = |interim: Interim| {
+        match interim {
+            Interim::Job(status) => bar.show(&status),
+            Interim::Paths(part) => paths.append(part),
+        }
+        true
+    };
+    let mut reply = match control::ask(file, request, &mut watch)? {
         Some(reply) => {
             if !joining.is_empty() {
                 repeat_warnings(file);
             }
-            Ok(reply)
+            reply
         }
-        None => offline(file, request, &mut bar),
+        None => offline(file, request, &mut watch)?,
+    };
+    if let Reply::Difference(last) = &mut reply {
+        last.append(paths);
+        last.sort();
     }
+    Ok(reply)
 }
 
 /// The daemon's own go to its log, where whoever has just added a disk does not look.
@@ -49,7 +62,11 @@ fn repeat_warnings(file: &PoolFile) {
         .for_each(|warning| log::warn!("{warning}"));
 }
 
-fn offline(file: &PoolFile, request: &Request, bar: &mut Bar) -> Result<Reply> {
+fn offline(
+    file: &PoolFile,
+    request: &Request,
+    watch: &mut dyn FnMut(Interim) -> bool,
+) -> Result<Reply> {
     let mode = Mode {
         may_write: request.changes_pool(),
         needs_key: request.needs_key(),
@@ -61,15 +78,15 @@ fn offline(file: &PoolFile, request: &Request, bar: &mut Bar) -> Result<Reply> {
     }
     let service = Service::open(RealHost::shared(), file, mode)?;
     if !request.awaits_job() {
-        let reply = service.handle(request, &mut |_| true);
+        let reply = service.handle(request, watch);
         return service.stop().and(reply);
     }
     let is_interrupted = interruption()?;
     let service = service.run()?;
     // So that `status` and `job` work meanwhile.
     let server = Server::start(&service)?;
-    let reply = service.handle(request, &mut |status| {
-        bar.show(&status) && !is_interrupted.load(Ordering::Relaxed)
+    let reply = service.handle(request, &mut |interim| {
+        watch(interim) && !is_interrupted.load(Ordering::Relaxed)
     });
     service.jobs.stop();
     server.stop(|| service.stop()).and(reply)
@@ -90,7 +107,7 @@ pub(super) fn interruption() -> Result<Arc<AtomicBool>> {
 struct Bar(Option<ProgressBar>);
 
 impl Bar {
-    fn show(&mut self, status: &JobStatus) -> bool {
+    fn show(&mut self, status: &JobStatus) {
         let bar = self.0.get_or_insert_with(|| {
             let style = ProgressStyle::with_template("{prefix} [{wide_bar}] {msg}")
                 .expect("the template is valid");
@@ -101,7 +118,6 @@ impl Bar {
         bar.set_length(status.total_bytes.max(1));
         bar.set_position(status.done_bytes);
         bar.set_message(super::report::progress(status));
-        true
     }
 }
 

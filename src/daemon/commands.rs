@@ -6,12 +6,12 @@ use std::time::Duration;
 
 use super::inspect::inspect;
 use super::membership::being_removed;
-use super::protocol::{Check, Reply, Report, Request, Work};
+use super::protocol::{Check, Interim, Reply, Report, Request, Work};
 use super::{Service, estimate, settings, snapshot_mounts, snapshots};
 use crate::disk::s3::Address;
 use crate::error::{Error, Result, fail};
 use crate::health::Health;
-use crate::jobs::{JobStatus, Kind, Options, Outcome, Ticket, audit};
+use crate::jobs::{Kind, Options, Outcome, Ticket, audit};
 use crate::meta::Ino;
 use crate::pool::{features, resolved};
 use crate::text;
@@ -21,8 +21,8 @@ const PROGRESS_INTERVAL: Duration = Duration::from_millis(200);
 const UNMOUNT_LOOKS: usize = 25;
 const MAX_PROBLEMS: usize = 1000;
 
-/// Is shown a job's progress, and says whether to go on waiting.
-pub(crate) type Watcher<'a> = &'a mut dyn FnMut(JobStatus) -> bool;
+/// Is shown what comes before the reply, and says whether to go on.
+pub(crate) type Watcher<'a> = &'a mut dyn FnMut(Interim) -> bool;
 
 impl Service {
     pub(crate) fn handle(&self, request: &Request, watcher: Watcher) -> Result<Reply> {
@@ -321,7 +321,7 @@ impl Service {
                 .jobs
                 .list()
                 .into_iter()
-                .any(|status| status.job == kind && !watcher(status))
+                .any(|status| status.job == kind && !watcher(Interim::Job(status)))
             {
                 fail!(
                     "interrupted; run the command again, or mount the pool, and the {kind} goes on"

@@ -14,11 +14,12 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use serde::{Deserialize, Serialize};
 
 use super::Service;
-use super::protocol::{Reply, Request, Status};
+use super::protocol::{Interim, Reply, Request, Status};
 use crate::disk::{RealHost, Remains};
 use crate::error::{Context, Error, Result, fail};
 use crate::jobs::JobStatus;
 use crate::pool::{Pool, PoolFile};
+use crate::snapshots::Difference;
 use crate::text;
 
 const SOCKET: &str = "control";
@@ -41,6 +42,7 @@ const LIFE_CHECK_INTERVAL: Duration = Duration::from_millis(500);
 #[derive(Serialize, Deserialize)]
 enum Message {
     Progress(JobStatus),
+    Paths(Difference),
     Reply(Reply),
     Failure { message: String, exit_code: u8 },
 }
@@ -169,8 +171,12 @@ fn serve(service: &Service, shared: &Shared, stream: UnixStream) -> io::Result<(
         let problem = "the daemon does not know this request; mount the pool again with this version of regenfs";
         return send(&stream, &outcome(Err(Error::Failed(problem.to_owned()))));
     };
-    let result = service.handle(&request, &mut |status| {
-        send(&stream, &Message::Progress(status)).is_ok()
+    let result = service.handle(&request, &mut |interim| {
+        let message = match interim {
+            Interim::Job(status) => Message::Progress(status),
+            Interim::Paths(part) => Message::Paths(part),
+        };
+        send(&stream, &message).is_ok()
     });
     if matches!(request, Request::Unmount | Request::AwaitStop) && result.is_ok() {
         if matches!(request, Request::AwaitStop) {
@@ -197,7 +203,7 @@ pub(crate) fn status(file: &PoolFile) -> Result<Option<Box<Status>>> {
 pub(crate) fn ask(
     file: &PoolFile,
     request: &Request,
-    progress: &mut dyn FnMut(JobStatus) -> bool,
+    progress: &mut dyn FnMut(Interim) -> bool,
 ) -> Result<Option<Reply>> {
     let Some(mut call) = Call::make(file, request)? else {
         return Ok(None);
@@ -304,7 +310,7 @@ impl<'a> Call<'a> {
     }
 
     /// Also waits for the other end to close, which after a stop is when the daemon has gone.
-    fn last_reply(&mut self, progress: &mut dyn FnMut(JobStatus) -> bool) -> Result<Option<Reply>> {
+    fn last_reply(&mut self, progress: &mut dyn FnMut(Interim) -> bool) -> Result<Option<Reply>> {
         let reply = self.reply(progress);
         let _ = self.stream.get_ref().set_read_timeout(Some(EXIT_TIMEOUT));
         let _ = io::copy(&mut self.stream, &mut io::sink());
@@ -324,12 +330,13 @@ impl<'a> Call<'a> {
     }
 
     /// `None` if it said nothing at all.
-    fn reply(&mut self, progress: &mut dyn FnMut(JobStatus) -> bool) -> Result<Option<Reply>> {
+    fn reply(&mut self, progress: &mut dyn FnMut(Interim) -> bool) -> Result<Option<Reply>> {
         let mut has_answered = false;
         while let Some(line) = self.next_line() {
             has_answered = true;
             match serde_json::from_slice(&line) {
-                Ok(Message::Progress(status)) => drop(progress(status)),
+                Ok(Message::Progress(status)) => drop(progress(Interim::Job(status))),
+                Ok(Message::Paths(part)) => drop(progress(Interim::Paths(part))),
                 Ok(Message::Reply(reply)) => return Ok(Some(reply)),
                 Ok(Message::Failure { message, exit_code }) => {
                     return Err(match exit_code {

@@ -183,6 +183,13 @@ impl Request {
     }
 }
 
+/// What may come before a reply.
+pub(crate) enum Interim {
+    Job(JobStatus),
+    /// Some of the paths of a `snapshot diff`. The reply has the rest.
+    Paths(Difference),
+}
+
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum Reply {
     Done,

@@ -5,7 +5,9 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 
 use super::commands::Watcher;
-use super::protocol::{Freed, Holds, Reply, SnapshotList, SnapshotMount, SnapshotRequest, Taken};
+use super::protocol::{
+    Freed, Holds, Interim, Reply, SnapshotList, SnapshotMount, SnapshotRequest, Taken,
+};
 use super::{Service, settings, snapshot_mounts};
 use crate::error::{Result, fail};
 use crate::jobs::{Kind, Options, Ticket};
@@ -67,7 +69,9 @@ pub(super) fn handle(
                 new.as_ref().map(|it| snapshots.id_of(it)).transpose()?,
             );
             new.map_or_else(settle, |_| Ok(()))?;
-            Reply::Difference(diff(&owners.store, &owners.tree, old, new)?)
+            Reply::Difference(diff(&owners.store, &owners.tree, old, new, &mut |part| {
+                watcher(Interim::Paths(part))
+            })?)
         }
         SnapshotRequest::Hold { names } | SnapshotRequest::Release { names } => {
             let (ids, held) = (

@@ -10,12 +10,15 @@ use super::directory::BUCKET_SHIFT;
 use crate::error::{Errno, Result};
 use crate::meta::{Body, Entry, Ino, Inode, Place, SnapshotId, keys, versions};
 
+/// The paths of directories are forgotten whenever there are this many.
+const MAX_KNOWN_DIRECTORIES: usize = 1024;
+
 pub(crate) struct Paths<'a> {
     tree: &'a Tree,
     /// The files that may be asked for. Any directory may.
     wanted: BTreeSet<Ino>,
-    /// Wherever those have had a name, once there was a search.
-    searched: Option<BTreeMap<Ino, BTreeSet<Place>>>,
+    /// Wherever those have had a name, in order, once there was a search.
+    searched: Option<Vec<(Ino, Place)>>,
     directories: BTreeMap<Ino, Option<Vec<u8>>>,
 }
 
@@ -50,6 +53,9 @@ impl<'a> Paths<'a> {
     }
 
     fn of_directory(&mut self, ino: Ino, snapshot: Option<SnapshotId>) -> Result<Option<Vec<u8>>> {
+        if self.directories.len() >= MAX_KNOWN_DIRECTORIES {
+            self.directories.clear();
+        }
         let (mut below, mut at) = (Vec::new(), ino);
         let mut path = loop {
             if at == Ino::ROOT {
@@ -92,8 +98,11 @@ impl<'a> Paths<'a> {
         if self.searched.is_none() {
             self.searched = Some(self.search()?);
         }
-        let places = self.searched.iter().filter_map(|it| it.get(&ino)).flatten();
-        self.names_at(ino, snapshot, places.copied())
+        let all = self.searched.as_deref().unwrap_or_default();
+        let own = all[all.partition_point(|it| it.0 < ino)..]
+            .iter()
+            .take_while(|it| it.0 == ino);
+        self.names_at(ino, snapshot, own.map(|it| it.1))
     }
 
     fn names_at(
@@ -122,15 +131,12 @@ impl<'a> Paths<'a> {
         Ok(names)
     }
 
-    fn search(&self) -> Result<BTreeMap<Ino, BTreeSet<Place>>> {
-        let mut places: BTreeMap<Ino, BTreeSet<Place>> = BTreeMap::new();
+    fn search(&self) -> Result<Vec<(Ino, Place)>> {
+        let mut places = BTreeSet::new();
         let mut note = |directory: Ino, hash: u64, entry: &Entry| {
             if entry.kind == libc::S_IFDIR || self.wanted.contains(&entry.ino) {
                 let bucket = (hash >> BUCKET_SHIFT) as u32;
-                places
-                    .entry(entry.ino)
-                    .or_default()
-                    .insert(Place { directory, bucket });
+                places.insert((entry.ino, Place { directory, bucket }));
             }
         };
         for record in self.tree.store.walk_from(keys::entries(Ino(0), 0).onward()) {
@@ -144,6 +150,6 @@ impl<'a> Paths<'a> {
                 .for_each(|entry| note(directory, hash, entry));
         }
         versions::each_entry(&self.tree.store, note)?;
-        Ok(places)
+        Ok(places.into_iter().collect())
     }
 }

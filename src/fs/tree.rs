@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use super::{Directories, directory};
+use super::{Directories, Listed, directory};
 use crate::content::extents;
 use crate::error::Result;
 use crate::meta::{Entry, Extent, Ino, Store};
@@ -36,6 +36,16 @@ impl Tree {
         })
     }
 
+    pub(crate) fn find(&self, directory: Ino, name: &[u8]) -> Result<Option<Entry>> {
+        self.store
+            .read(|txn| self.directories.find(txn, directory, name))
+    }
+
+    /// Some entries behind the one whose cookie is `after`, without `.` and `..`. None at the end.
+    pub(crate) fn list(&self, directory: Ino, after: u64) -> Result<Vec<Listed>> {
+        directory::entries(&self.store, directory, after, LIST_BATCH)
+    }
+
     /// Shows `visit` every entry below a directory, with its parent and its path from there.
     /// It goes into a subdirectory if `visit` says so. Memory grows only with the depth.
     pub(crate) fn walk(
@@ -48,7 +58,7 @@ impl Tree {
         // Records that were partly lost can make a directory its own ancestor.
         let mut ancestors = BTreeSet::from([top]);
         'directories: while let Some((directory, after, path_length)) = stack.pop() {
-            let listed = directory::entries(&self.store, directory, after, LIST_BATCH)?;
+            let listed = self.list(directory, after)?;
             for it in &listed {
                 path.truncate(path_length);
                 path.push(b'/');

@@ -9,6 +9,7 @@ use super::keys::{self, Key, Version};
 use super::records::{Body, Entry, Extent, Ino, Inode, SnapshotId};
 use super::references::{self, Holder};
 use super::{Store, Txn, catalog, history, txn};
+use crate::disk::afford;
 use crate::error::Result;
 use crate::stripe::StripeId;
 
@@ -16,6 +17,8 @@ use crate::stripe::StripeId;
 const SWEEP_WORK: usize = 256;
 /// About what each of the small records takes that go with a version.
 const RECORD_BYTES: usize = 32;
+/// Each batch takes some 20 MiB, and may cost a search through all names.
+const CHANGED_PER_BATCH: usize = 1 << 19;
 
 /// The extents in the value of any key.
 pub(super) fn extents_in(txn: &Txn, key: &[u8], value: Option<&[u8]>) -> Result<Vec<Extent>> {
@@ -161,21 +164,29 @@ pub(crate) struct Changed {
     pub entries: BTreeSet<(Ino, u64)>,
 }
 
+/// In batches of a bounded size. What changed between several snapshots may be in more than one.
 pub(crate) fn changed(
     store: &Store,
     from: SnapshotId,
     until: Option<SnapshotId>,
-) -> Result<Changed> {
-    let mut changed = Changed::default();
-    for key in changed_keys(store, from, until)? {
-        let key = key?;
-        let (ino, rest) = (keys::owner(&key).unwrap_or_default(), key.get(9..));
-        match key.first() {
-            Some(&keys::ENTRY_TABLE) => changed.entries.insert((ino, rest.map_or(0, keys::number))),
-            _ => changed.inodes.insert(ino),
-        };
-    }
-    Ok(changed)
+) -> Result<impl Iterator<Item = Result<Changed>>> {
+    let mut keys = changed_keys(store, from, until)?.fuse();
+    let mut next_batch = move || {
+        let mut changed = Changed::default();
+        while changed.inodes.len() + changed.entries.len() < afford(CHANGED_PER_BATCH)
+            && let Some(key) = keys.next().transpose()?
+        {
+            let (ino, rest) = (keys::owner(&key).unwrap_or_default(), key.get(9..));
+            match key.first() {
+                Some(&keys::ENTRY_TABLE) => {
+                    changed.entries.insert((ino, rest.map_or(0, keys::number)))
+                }
+                _ => changed.inodes.insert(ino),
+            };
+        }
+        Ok(Some(changed).filter(|it| it.inodes.len() + it.entries.len() > 0))
+    };
+    Ok(std::iter::from_fn(move || next_batch().transpose()))
 }
 
 /// The versions of the keys that begin so, in the order of their keys and then of their numbers.

@@ -1,18 +1,25 @@
 //! The paths that differ between two moments, found from the records that changed in between.
+//!
+//! There may be millions, so they are handed on in parts as they are found. Only whoever asked has
+//! them all, and puts them in order.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::hash::{DefaultHasher, Hash, Hasher};
 
 use serde::{Deserialize, Serialize};
 
 use crate::error::{Errno, Result, fail};
-use crate::fs::{self, Paths, Tree};
+use crate::fs::{self, Listed, Paths, Tree};
 use crate::meta::{Body, Entry, Extent, Ino, Inode, SnapshotId, Store, attributes, keys, versions};
 use crate::text;
+
+/// A part is handed on once its paths are this long.
+const PART_BYTES: usize = 256 << 10;
 
 /// A snapshot, or the present.
 type Moment = Option<SnapshotId>;
 type Path = Vec<u8>;
-/// What one name leads to at each of the two moments.
+/// The inode and kind that one name leads to at each of the two moments.
 type Pair = [Option<(Ino, u32)>; 2];
 
 #[derive(Debug, Default, Serialize, Deserialize)]
@@ -22,47 +29,88 @@ pub(crate) struct Difference {
     pub changed: Vec<String>,
 }
 
+impl Difference {
+    pub(crate) fn append(&mut self, part: Difference) {
+        self.added.extend(part.added);
+        self.removed.extend(part.removed);
+        self.changed.extend(part.changed);
+    }
+
+    /// A path may have been found more than once.
+    pub(crate) fn sort(&mut self) {
+        for paths in [&mut self.added, &mut self.removed, &mut self.changed] {
+            paths.sort_unstable();
+            paths.dedup();
+        }
+    }
+}
+
+/// Takes a part, and says whether more are wanted.
+type Sink<'a> = &'a mut dyn FnMut(Difference) -> bool;
+
 struct Comparison<'a> {
     store: &'a Store,
     tree: &'a Tree,
     moments: [Moment; 2],
-    /// The paths that only the first moment has, and those that only the second.
-    alone: [BTreeSet<Path>; 2],
-    changed: BTreeSet<Path>,
+    part: Difference,
+    part_bytes: usize,
+    sink: Sink<'a>,
 }
 
-pub(crate) fn diff(store: &Store, tree: &Tree, old: SnapshotId, new: Moment) -> Result<Difference> {
+/// How far the comparison has come below one path, which leads to a directory at either moment or both.
+struct Level {
+    path_bytes: usize,
+    directories: [Option<Ino>; 2],
+    /// The moment whose directory is being listed, and the cookie from which that goes on.
+    side: usize,
+    after: u64,
+    listed: std::vec::IntoIter<Listed>,
+}
+
+/// Returns the last part, which is the only one unless many paths differ.
+pub(crate) fn diff(
+    store: &Store,
+    tree: &Tree,
+    old: SnapshotId,
+    new: Moment,
+    sink: Sink,
+) -> Result<Difference> {
     let mut comparison = Comparison {
         store,
         tree,
         moments: [Some(old), new],
-        alone: Default::default(),
-        changed: BTreeSet::new(),
+        part: Difference::default(),
+        part_bytes: 0,
+        sink,
     };
     let (earlier, later) = new.map_or((old, None), |new| (old.min(new), Some(old.max(new))));
-    let compared = comparison.run(versions::changed(store, earlier, later)?);
+    let compared =
+        versions::changed(store, earlier, later)?.try_for_each(|batch| comparison.run(batch?));
     let is_gone = |id: SnapshotId| store.read(|txn| Ok(txn.catalog().get(id).is_none()));
     if is_gone(old)? || new.map_or(Ok(false), is_gone)? {
         fail!("one of the snapshots was deleted meanwhile");
     }
-    compared?;
-    let shown = |paths: &BTreeSet<Path>| {
-        let whole = |path: &Path| text::plain(if path.is_empty() { b"/" } else { path });
-        paths.iter().map(whole).collect()
-    };
-    Ok(Difference {
-        added: shown(&comparison.alone[1]),
-        removed: shown(&comparison.alone[0]),
-        changed: shown(&comparison.changed),
-    })
+    comparison.part.sort();
+    compared.map(|()| comparison.part)
 }
 
-fn note(pairs: &mut BTreeMap<Vec<u8>, Pair>, side: usize, entry: &Entry, moment: Moment) {
-    let ino = moment.map_or(entry.ino, |_| entry.ino.plain());
-    pairs.entry(entry.name.clone()).or_default()[side] = Some((ino, entry.kind));
+fn target(entry: &Entry, moment: Moment) -> (Ino, u32) {
+    (moment.map_or(entry.ino, |_| entry.ino.plain()), entry.kind)
 }
 
 impl Comparison<'_> {
+    fn note(&mut self, list: fn(&mut Difference) -> &mut Vec<String>, path: &[u8]) -> Result<()> {
+        list(&mut self.part).push(text::plain(if path.is_empty() { b"/" } else { path }));
+        self.part_bytes += path.len();
+        if self.part_bytes >= PART_BYTES {
+            self.part_bytes = 0;
+            if !(self.sink)(std::mem::take(&mut self.part)) {
+                fail!("the comparison was interrupted");
+            }
+        }
+        Ok(())
+    }
+
     fn run(&mut self, changed: versions::Changed) -> Result<()> {
         let mut differing = BTreeSet::new();
         for ino in changed.inodes {
@@ -77,7 +125,9 @@ impl Comparison<'_> {
             Ok(kept)
         };
         for ino in differing {
-            self.changed.extend(kept_paths(ino)?);
+            for path in kept_paths(ino)? {
+                self.note(|it| &mut it.changed, &path)?;
+            }
         }
         let entries: Vec<(Ino, u64)> = changed.entries.into_iter().collect();
         for records in entries.chunk_by(|a, b| a.0 == b.0) {
@@ -85,49 +135,93 @@ impl Comparison<'_> {
                 continue;
             };
             for &(directory, hash) in records {
-                let mut pairs = BTreeMap::new();
+                let mut pairs: BTreeMap<Vec<u8>, Pair> = BTreeMap::new();
                 for (side, moment) in moments.into_iter().enumerate() {
-                    let found = self
-                        .store
-                        .read(|txn| txn.get(&keys::entries(directory.at(moment), hash)))?;
-                    found
-                        .iter()
-                        .flatten()
-                        .for_each(|entry| note(&mut pairs, side, entry, moment));
+                    let key = keys::entries(directory.at(moment), hash);
+                    for entry in self.store.read(|txn| txn.get(&key))?.iter().flatten() {
+                        pairs.entry(entry.name.clone()).or_default()[side] =
+                            Some(target(entry, moment));
+                    }
                 }
-                self.compare(path.clone(), pairs)?;
+                for (name, pair) in pairs {
+                    self.compare_trees([&path[..], b"/", &name].concat(), pair)?;
+                }
             }
         }
         Ok(())
     }
 
-    /// Compares some names of a directory, and all that lies below those which lead elsewhere now.
-    fn compare(&mut self, directory: Path, pairs: BTreeMap<Vec<u8>, Pair>) -> Result<()> {
-        let mut waiting = vec![(directory, pairs)];
-        while let Some((directory, pairs)) = waiting.pop() {
-            for (name, pair) in pairs.into_iter().filter(|(_, [old, new])| old != new) {
-                let path = [&directory[..], b"/", &name].concat();
-                match pair {
-                    [Some((old, old_kind)), Some((new, new_kind))] if old_kind == new_kind => {
-                        self.changed
-                            .extend(self.differ([old, new])?.then(|| path.clone()));
-                    }
-                    _ => (0..2)
-                        .for_each(|side| self.alone[side].extend(pair[side].map(|_| path.clone()))),
-                }
-                let mut below = BTreeMap::new();
-                for (side, moment) in self.moments.into_iter().enumerate() {
-                    if let Some((ino, libc::S_IFDIR)) = pair[side] {
-                        self.tree.walk(ino.at(moment), |_, _, entry| {
-                            note(&mut below, side, entry, moment);
-                            Ok(false)
-                        })?;
-                    }
-                }
-                waiting.extend((!below.is_empty()).then_some((path, below)));
-            }
+    /// Compares what a path leads to, and all that lies below. Memory grows only with the depth.
+    fn compare_trees(&mut self, mut path: Path, pair: Pair) -> Result<()> {
+        let mut levels = Vec::from_iter(self.compare(&path, pair)?);
+        while let Some(level) = levels.last_mut() {
+            let Some((name, pair)) = self.next_name(level)? else {
+                levels.pop();
+                continue;
+            };
+            path.truncate(level.path_bytes);
+            path.push(b'/');
+            path.extend(name);
+            // Records that were partly lost can make a directory its own ancestor.
+            let is_new =
+                |below: &Level| levels.iter().all(|it| it.directories != below.directories);
+            let below = self.compare(&path, pair)?.filter(is_new);
+            levels.extend(below);
         }
         Ok(())
+    }
+
+    /// Returns what is left to compare below the path.
+    fn compare(&mut self, path: &[u8], pair: Pair) -> Result<Option<Level>> {
+        match pair {
+            [old, new] if old == new => return Ok(None),
+            [Some((old, old_kind)), Some((new, new_kind))] if old_kind == new_kind => {
+                if self.differ([old, new])? {
+                    self.note(|it| &mut it.changed, path)?;
+                }
+            }
+            [old, new] => {
+                old.map_or(Ok(()), |_| self.note(|it| &mut it.removed, path))?;
+                new.map_or(Ok(()), |_| self.note(|it| &mut it.added, path))?;
+            }
+        }
+        let directories = [0, 1].map(|side| match pair[side] {
+            Some((ino, libc::S_IFDIR)) => Some(ino.at(self.moments[side])),
+            _ => None,
+        });
+        Ok((directories != [None; 2]).then(|| Level {
+            path_bytes: path.len(),
+            directories,
+            side: 0,
+            after: 0,
+            listed: Vec::new().into_iter(),
+        }))
+    }
+
+    /// Gives the first directory's names, and then those that only the second has.
+    fn next_name(&self, level: &mut Level) -> Result<Option<(Vec<u8>, Pair)>> {
+        while let Some(&directory) = level.directories.get(level.side) {
+            let Some(Listed { cookie, entry }) = level.listed.next() else {
+                let listed =
+                    directory.map_or(Ok(Vec::new()), |it| self.tree.list(it, level.after))?;
+                if listed.is_empty() {
+                    (level.side, level.after) = (level.side + 1, 0);
+                }
+                level.listed = listed.into_iter();
+                continue;
+            };
+            level.after = cookie;
+            let other = level.directories[1 - level.side];
+            let twin = other.map_or(Ok(None), |it| self.tree.find(it, &entry.name))?;
+            let [old, new] = self.moments;
+            let pair = match (level.side, twin) {
+                (0, twin) => [Some(target(&entry, old)), twin.map(|it| target(&it, new))],
+                (_, None) => [None, Some(target(&entry, new))],
+                (_, Some(_)) => continue,
+            };
+            return Ok(Some((entry.name, pair)));
+        }
+        Ok(None)
     }
 
     /// Whether a copy that keeps all it can would tell them apart. A directory's times and size
@@ -156,19 +250,24 @@ impl Comparison<'_> {
         };
         match (summary(old), summary(new)) {
             (Err(error), _) | (_, Err(error)) if error.errno() == Errno::STALE => Ok(false),
-            (first, second) => Ok(first? != second? || self.extents(old)? != self.extents(new)?),
+            (first, second) => {
+                Ok(first? != second? || self.hash_of_extents(old)? != self.hash_of_extents(new)?)
+            }
         }
     }
 
-    /// However they are cut into records.
-    fn extents(&self, ino: Ino) -> Result<Vec<Extent>> {
-        let mut extents: Vec<Extent> = Vec::new();
+    /// The same however they are cut into records. A file may have millions.
+    fn hash_of_extents(&self, ino: Ino) -> Result<u64> {
+        let (mut hasher, mut last) = (DefaultHasher::new(), None::<Extent>);
+        let mut add =
+            |it: Extent| (it.offset, it.length, it.stripe.0, it.stripe_offset).hash(&mut hasher);
         self.tree.each_extent(ino, |extent| {
-            if !extents.last_mut().is_some_and(|last| last.absorb(&extent)) {
-                extents.push(extent);
+            if !last.as_mut().is_some_and(|last| last.absorb(&extent)) {
+                last.replace(extent).into_iter().for_each(&mut add);
             }
             Ok(())
         })?;
-        Ok(extents)
+        last.into_iter().for_each(add);
+        Ok(hasher.finish())
     }
 }

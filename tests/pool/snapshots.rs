@@ -204,6 +204,36 @@ fn diff_gives_the_paths_that_differ_with_or_without_hints() {
 }
 
 #[test]
+fn the_daemon_does_not_hold_the_paths_of_a_large_diff() {
+    let mut pool = Pool::mounted(3, "");
+    let deep = format!("/{}", "d".repeat(250)).repeat(15);
+    shell(
+        &pool.mnt,
+        &format!("mkdir -p old{deep}; cd old{deep}; seq 3000 | xargs touch"),
+    );
+    pool.ok("snapshot create POOL a");
+    shell(&pool.mnt, "mv old new");
+    pool.remount();
+    pool.wait_for_health("healthy");
+    let before = pool.peak_memory_bytes();
+    let found = pool.json(0, "snapshot diff POOL a");
+    let growth = pool.peak_memory_bytes() - before;
+    assert!(
+        growth < 12 * MIB as u64,
+        "22 MB of paths took {growth} bytes"
+    );
+    for (list, top) in [("removed", "/old"), ("added", "/new")] {
+        let folders = (0..=15).map(|depth| format!("{top}{}", &deep[..251 * depth]));
+        let files = (1..=3000).map(|name| format!("{top}{deep}/{name}"));
+        let mut expected: Vec<String> = folders.chain(files).collect();
+        expected.sort();
+        assert!(found[list] == json!(expected), "{list}");
+    }
+    pool.unmount();
+    assert!(pool.json(0, "snapshot diff POOL a") == found);
+}
+
+#[test]
 fn a_rollback_needs_an_unmounted_pool_and_can_be_undone() {
     let mut pool = Pool::mounted(6, "");
     let first = files::fill(&pool, 5 * MIB);
