@@ -152,15 +152,19 @@ impl Filesystem {
         self.make_room_for_versions(|txn| {
             self.directories.resolve(txn, rename.from.0, rename.from.1)
         })?;
-        let too_large = self.try_rename(rename, true)?;
-        if !too_large.is_empty() {
+        let mut stored = Vec::new();
+        loop {
+            let too_large = self.try_rename(rename, &stored)?;
+            if too_large.is_empty() {
+                return Ok(());
+            }
             self.commits.prepare_to_replace(&too_large)?;
-            self.try_rename(rename, false)?;
+            stored.extend(too_large);
         }
-        Ok(())
     }
 
-    /// If it `is_wary`, returns the files that must be stored before they replace another.
+    /// Returns the files that must be stored before they replace another. What was written to those
+    /// in `stored` since then counts as written after the rename, however much it is.
     fn try_rename(
         &self,
         Rename {
@@ -169,7 +173,7 @@ impl Filesystem {
             mode,
             whiteout,
         }: Rename,
-        is_wary: bool,
+        stored: &[Ino],
     ) -> Result<Vec<Ino>> {
         let _renames = self.commits.turn_to_rename();
         let mut too_large = Vec::new();
@@ -185,8 +189,10 @@ impl Filesystem {
                 let target = self.directories.find(txn, to.0, to.1)?;
                 let swapped = target.iter().filter(|_| mode == RenameMode::Exchange);
                 let arriving: Vec<Ino> = swapped.chain([&moved]).map(|entry| entry.ino).collect();
-                if is_wary && target.is_some() && !unsealed.may_replace(&arriving) {
-                    too_large = arriving;
+                let mut replacing = arriving.clone();
+                replacing.retain(|ino| target.is_some() && !stored.contains(ino));
+                if !unsealed.may_replace(&replacing) {
+                    too_large = replacing;
                     return Ok(None);
                 }
                 let (mut orphan, mut returned) = (None, None);
@@ -240,7 +246,7 @@ impl Filesystem {
                 }
                 arriving
                     .iter()
-                    .for_each(|ino| unsealed.note_renamed(*ino, target.is_some()));
+                    .for_each(|ino| unsealed.note_renamed(*ino, replacing.contains(ino)));
                 Ok(orphan)
             })
             .map(|orphan| self.note_orphan(orphan))?;
