@@ -72,6 +72,7 @@ impl Store {
         if reach.has_missed() {
             return Err(Errno::AGAIN.into());
         }
+        // Nothing may fail from here on, since `change` has touched the caller's own state.
         txn.settle_stripes();
         let Txn {
             changes,
@@ -89,7 +90,10 @@ impl Store {
                 .and_then(|it| it.encoding.as_ref())
                 .filter(|it| Some(*it) != now)
             {
-                retired.push(self.garbage.pin(old.clone())?);
+                match self.garbage.pin(old.clone()) {
+                    Ok(pinned) => retired.push(pinned),
+                    Err(error) => log::warn!("{error}; its shards are left for the next scan"),
+                }
             }
         }
         notices

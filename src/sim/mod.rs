@@ -29,6 +29,8 @@ use std::time::Duration;
 
 use crate::daemon::protocol::Work;
 use crate::jobs::Kind;
+use crate::meta::Ino;
+use crate::stripe::StripeId;
 use machine::Fault;
 use world::{Room, Stores, World};
 
@@ -206,4 +208,32 @@ fn a_file_that_changes_while_a_job_moves_its_stripe_keeps_the_change() {
             }
         }
     });
+}
+
+#[test]
+fn data_that_replaces_a_stripe_with_a_senseless_record_is_not_dropped() {
+    let mut world = World::new(0, Room::Ample);
+    let owners = world.service().owners.clone();
+    let file = owners
+        .fs
+        .make(Ino::ROOT, Some(b"a"), &user::FILE)
+        .unwrap()
+        .ino;
+    let overwrite = |byte: u8| {
+        owners.fs.write(file, 0, vec![byte; 200_000]).unwrap();
+        owners.fs.sync_file(file).unwrap();
+    };
+    overwrite(1);
+    let stripes: Vec<_> = owners.store.walk_stripes(StripeId(0)).flatten().collect();
+    for (id, mut stripe) in stripes {
+        stripe.encoding.as_mut().unwrap().cells_per_shard += 1;
+        owners
+            .store
+            .write(|txn| txn.put_stripe(id, stripe.clone()))
+            .unwrap();
+    }
+    overwrite(2);
+    drop(owners);
+    world.halt(true);
+    assert!(world.recover().unwrap().0["a"].1 == [2; 200_000]);
 }
