@@ -16,6 +16,7 @@ use crate::fs::{Directories, Filesystem};
 use crate::meta::{Ino, Snapshot, SnapshotId, Store, Time, Txn, catalog, holdings};
 use crate::pool::Pool;
 use crate::space::Ledger;
+use crate::sync::Mutex;
 use crate::text;
 pub(crate) use diff::{Difference, diff};
 
@@ -57,6 +58,8 @@ pub(crate) struct Snapshots {
     commits: Arc<Commits>,
     room: Arc<Room>,
     fs: Arc<Filesystem>,
+    /// Those whose time in the schedule is over, and that are still there.
+    expired: Mutex<BTreeSet<SnapshotId>>,
 }
 
 impl Snapshots {
@@ -77,6 +80,7 @@ impl Snapshots {
             commits,
             room,
             fs,
+            expired: Mutex::default(),
         }
     }
 
@@ -102,10 +106,12 @@ impl Snapshots {
         }
     }
 
-    /// The time in UTC, as Samba's `shadow_copy2` reads it by default. Waits for a second that is free.
+    /// The time in UTC, as Samba's `shadow_copy2` reads it by default. Waits for the next second if
+    /// this one is taken, and goes on to later ones by itself if the clock does not.
     fn timed_name(&self, prefix: &str) -> Result<Vec<u8>> {
+        let (deadline, mut ahead) = (self.pool.uptime() + Duration::from_secs(1), 0);
         loop {
-            let time = text::date(Time::from(self.pool.now()).seconds);
+            let time = text::date(Time::from(self.pool.now()).seconds + ahead);
             let time = time
                 .trim_end_matches('Z')
                 .replace(['-', ':'], ".")
@@ -117,8 +123,11 @@ impl Snapshots {
                 .is_none()
             {
                 return Ok(name);
+            } else if self.pool.uptime() < deadline {
+                self.pool.sleep(Duration::from_millis(100));
+            } else {
+                ahead += 1;
             }
-            self.pool.sleep(Duration::from_millis(100));
         }
     }
 

@@ -31,13 +31,12 @@ impl Snapshots {
         Ok((later.count(), times.len()))
     }
 
-    /// The schedule's own that it no longer keeps, whether or not they are held or in use.
+    /// The schedule's own that it no longer keeps, whether or not they are held or in use. Those that
+    /// had to stay are remembered, since the ones that showed their age may have gone meanwhile.
     pub(crate) fn surplus(&self, retention: &Retention) -> Result<BTreeSet<SnapshotId>> {
-        let (ids, times) = self.scheduled()?;
-        Ok(retention
-            .surplus(&times)
-            .into_iter()
-            .map(|at| ids[at])
-            .collect())
+        let ((ids, times), mut expired) = (self.scheduled()?, self.expired.lock());
+        expired.retain(|id| ids.binary_search(id).is_ok());
+        expired.extend(retention.surplus(&times).into_iter().map(|at| ids[at]));
+        Ok(expired.clone())
     }
 }

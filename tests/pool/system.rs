@@ -248,38 +248,24 @@ fn alone_systemd_accepts_the_units_and_the_order_that_the_generator_gives_them()
 fn a_wrong_clock_costs_no_snapshot_and_status_tells_of_it() {
     let mut pool = Pool::new(2, "");
     pool.set("keep_snapshots = { monthly = 1 }");
-    let (library, clock) = (
-        shell(
-            pool.folder.path(),
-            "ls /usr/lib/*/faketime/libfaketimeMT.so.1",
-        ),
-        pool.path("clock"),
-    );
-    pool.wrapper = Vec::from([
-        "env".to_owned(),
-        format!("LD_PRELOAD={}", library.trim()),
-        format!("FAKETIME_TIMESTAMP_FILE={}", clock.display()),
-        "FAKETIME_NO_CACHE=1".to_owned(),
-        "DONT_FAKE_MONOTONIC=1".to_owned(),
-        "NO_FAKE_STAT=1".to_owned(),
-    ]);
-    let set = |time: &str| {
-        fs::write(clock.with_extension("new"), time).unwrap();
-        fs::rename(clock.with_extension("new"), &clock).unwrap();
-    };
     let years = |pool: &Pool| shell(&pool.mnt, "ls .snapshots | cut -c6-9 | xargs || true");
     let warns = |pool: &Pool, words: &str| pool.status()["problems"].to_string().contains(words);
-    set("@2026-06-16 12:00:00");
+    pool.fake_clock("@2026-06-16 12:00:00");
     pool.mount("");
     wait_until("it has taken one", || years(&pool) == "2026\n");
-    set("@1970-01-02 00:00:00");
+    pool.set_clock("@1970-01-02 00:00:00");
     wait_until("it warns", || warns(&pool, "the clock says 1970"));
-    set("@2099-06-16 12:00:00");
+    pool.set_clock("@2099-06-16 12:00:00");
     wait_until("it has taken another", || years(&pool).contains("2099"));
     // Without the @, it stands still.
-    set("2099-06-17 12:00:00");
+    pool.set_clock("2099-06-17 12:00:00");
     wait_until("it warns", || warns(&pool, "stands still"));
     assert_eq!(years(&pool), "2026 2099\n");
+    let names = [(); 2].map(|()| pool.json(0, "snapshot create POOL")["name"].clone());
+    assert_eq!(
+        names,
+        ["@GMT-2099.06.17-12.00.00", "@GMT-2099.06.17-12.00.01"]
+    );
 }
 
 fn pool_with_odd_paths() -> Pool {
