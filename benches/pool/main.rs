@@ -9,7 +9,7 @@ mod scale;
 mod scattered;
 mod snapshots;
 
-const BENCHMARKS: [(&str, fn()); 12] = [
+const BENCHMARKS: [(&str, fn()); 13] = [
     ("scattered", scattered::compare),
     ("rebuild", jobs::rebuild_onto_spares),
     ("latency", jobs::latency_beside_jobs),
@@ -21,6 +21,7 @@ const BENCHMARKS: [(&str, fn()); 12] = [
     ("encryption", packing::encryption),
     ("copy", snapshots::copy),
     ("snapshot", snapshots::commands),
+    ("holdup", snapshots::holdup),
     ("history", snapshots::beside_many),
 ];
 

@@ -3,7 +3,8 @@
 use std::fs;
 use std::os::unix::fs::FileExt;
 
-use crate::common::harness::{MIB, Pool, files, scale, shell};
+use crate::common::harness::lab::Lab;
+use crate::common::harness::{MIB, Pool, SEALED, files, scale, shell};
 use crate::common::{drop_caches, median, read_in_order, seconds, write_in_order};
 use crate::many::make;
 
@@ -84,6 +85,48 @@ pub fn commands() {
         let [few, many] =
             [0, 1].map(|pool| 1e3 * median(rounds.iter().map(|it| it[pool][at]).collect()));
         println!("  {name:8} {few:6.1} {many:6.1}   {:.2} times", many / few);
+    }
+}
+
+/// The longest call of a program that writes as fast as it can, beside a command every second.
+fn longest_write(pool: &Pool, line: &str) -> f64 {
+    let (file, block) = (
+        files::open(&pool.mnt.join("stream"), libc::O_CREAT),
+        files::text(1, MIB),
+    );
+    std::thread::scope(|scope| {
+        let commands = scope.spawn(|| {
+            for _ in 0..10 {
+                std::thread::sleep(std::time::Duration::from_secs(1));
+                pool.ok(line);
+            }
+        });
+        let offsets = (0..STREAM_BYTES as u64).step_by(MIB).cycle();
+        let writes = offsets.take_while(|_| !commands.is_finished());
+        writes
+            .map(|at| seconds(|| file.write_all_at(&block, at).unwrap()))
+            .fold(0.0, f64::max)
+    })
+}
+
+pub fn holdup() {
+    println!("  the longest write of 1 MiB in ms, beside `status` and beside `snapshot create`");
+    let mut lab = Lab::new(&[2048; 6]);
+    let mut slow = lab.pool("");
+    lab.throttle(&mut slow, 50_000_000);
+    let pools = [
+        ("plain", Pool::new(6, "")),
+        ("sealed", Pool::new(6, SEALED)),
+        ("50 MB/s", slow),
+    ];
+    for (name, mut pool) in pools {
+        pool.mount("");
+        let [alone, beside] =
+            ["status POOL", "snapshot create POOL"].map(|line| 1e3 * longest_write(&pool, line));
+        println!(
+            "  {name:8} {alone:6.0} {beside:6.0}   {:.2} times",
+            beside / alone
+        );
     }
 }
 
