@@ -10,7 +10,7 @@ use super::{Commits, Compaction, Content, Reader, Repacker, Sweeper};
 use crate::error::{Errno, Error, Result};
 use crate::meta::Store;
 use crate::pool::Pool;
-use crate::space::{Capacity, Ledger};
+use crate::space::{Capacity, Ledger, Usage};
 use crate::stripe::Traffic;
 use crate::sync::RwLock;
 use crate::text;
@@ -30,6 +30,9 @@ const NOTICEABLE_SHARE: u64 = 64;
 /// The margins are looked at each time the records have grown by this much for snapshots.
 const PRESERVED_BYTES_PER_LOOK: u64 = 1 << 20;
 const COMPLAINT_INTERVAL: Duration = Duration::from_secs(60);
+/// Snapshots are named as a cause of a full pool if they hold this much, and this share of its data.
+const LEAST_BLAMED_BYTES: u64 = 4 << 20;
+const LEAST_BLAMED_SHARE: u64 = 100;
 
 /// An uptime in milliseconds, before which something that was in vain is not tried again.
 #[derive(Default)]
@@ -49,12 +52,16 @@ impl NotBefore {
 /// Says whether a file has lost its last name, and is about to give up its space.
 pub(crate) type IsDeleting<'a> = &'a dyn Fn() -> bool;
 
-/// What to say when the pool is full.
-pub(crate) fn held_by_snapshots(bytes: u64) -> String {
-    format!(
-        "snapshots hold {} that no file has any more; `regenfs snapshot list` shows which",
-        text::size(bytes)
-    )
+/// What to say of the snapshots when the pool is full. Nothing, unless they hold enough to be a
+/// cause, since their owner would delete them in vain.
+pub(crate) fn held_by_snapshots(usage: Usage) -> Option<String> {
+    let least = LEAST_BLAMED_BYTES.max(usage.live_bytes / LEAST_BLAMED_SHARE);
+    (usage.snapshot_bytes >= least).then(|| {
+        format!(
+            "snapshots hold {} that no file has any more; `regenfs snapshot list` shows which",
+            text::size(usage.snapshot_bytes)
+        )
+    })
 }
 
 pub(crate) struct Room {
@@ -200,10 +207,14 @@ impl Room {
     /// Returns at a moment when `bytes` more would fit.
     pub(crate) fn find(&self, bytes: u64, is_deleting: IsDeleting) -> Result<()> {
         self.search(bytes, is_deleting).inspect_err(|error| {
-            let held = self.store.usage().snapshot_bytes;
-            if error.errno() == Errno::NOSPC && held > 0 && self.next_complaint.is_due(&self.pool) {
+            let usage = self.store.usage();
+            if error.errno() == Errno::NOSPC
+                && self.next_complaint.is_due(&self.pool)
+                && let Some(held) = held_by_snapshots(usage)
+                && self.capacity().free_bytes + usage.snapshot_bytes >= bytes
+            {
                 self.next_complaint.put_off(&self.pool, COMPLAINT_INTERVAL);
-                log::error!("no space is left: {}", held_by_snapshots(held));
+                log::error!("no space is left: {held}");
             }
         })
     }

@@ -156,7 +156,10 @@ impl Examiner {
     }
 
     fn snapshot_warnings(&self) -> Result<Vec<String>> {
-        let (room, held) = (self.ledger.capacity(), self.store.usage().snapshot_bytes);
+        let (room, held) = (
+            self.ledger.capacity(),
+            held_by_snapshots(self.store.usage()),
+        );
         let is_full =
             room.free_bytes < (room.used_bytes / NEARLY_FULL_SHARE).max(FULL_SHARD_BYTES as u64);
         let directories = Directories::new(self.pool.clone());
@@ -164,8 +167,10 @@ impl Examiner {
             let (catalog, name) = (txn.catalog(), directories.snapshot_dir());
             let salvaged = catalog.within(..).take_while(|(_, it)| it.is_salvaged).last();
             let is_hidden = catalog.count() > 0 && directories.find(txn, Ino::ROOT, name)?.is_some();
+            // Deleted ones give up their room by themselves.
+            let held = held.as_ref().filter(|_| is_full && catalog.count() > 0);
             let warnings = [
-                (is_full && held > 0).then(|| format!("the pool is nearly full, and {}", held_by_snapshots(held))),
+                held.map(|held| format!("the pool is nearly full, and {held}")),
                 is_hidden.then(|| format!(
                     "the pool's own /{} hides the snapshots; rename it, or set snapshot_dir in the pool file",
                     text::plain(name)

@@ -453,3 +453,24 @@ fn drives_behind_one_sshfs_mount_each_count_and_are_full_rather_than_failed() {
             .contains("share one device")
     );
 }
+
+#[test]
+#[ignore = "needs root"]
+fn snapshots_are_not_blamed_where_deleting_them_would_not_help() {
+    let lab = Lab::new(&[64; 3]);
+    let mut pool = lab.pool("--code rs:n=3,k=2");
+    pool.mount("");
+    let blames =
+        || pool.log().contains("snapshots") || pool.ok("status POOL").contains("snapshots hold");
+    files::write(&pool.mnt.join("large"), 1, 8 * MIB);
+    files::write(&pool.mnt.join("note"), 2, 22);
+    pool.ok("snapshot create POOL a");
+    shell(&pool.mnt, "rm large note; sync .; ! fallocate -l 1G huge");
+    assert!(!blames());
+
+    shell(&pool.mnt, "cp .snapshots/a/large .");
+    pool.ok("sync POOL");
+    assert_eq!(pool.figure("snapshot_bytes"), 22);
+    fill(&pool, "", 4 * MIB);
+    assert!(!blames());
+}
