@@ -8,7 +8,8 @@ use rangemap::RangeSet;
 
 use crate::meta::Ino;
 
-/// This share more is set aside, for the records of pieces that come in any order.
+/// This share more is set aside, for the records of pieces that come in any order. `df` leaves it
+/// out of what is free, so that all which it shows can be preallocated.
 const OVERHEAD_SHARE: u64 = 128;
 
 #[derive(Default)]
@@ -23,7 +24,17 @@ pub(super) fn cost_of(bytes: u64) -> u64 {
     bytes + bytes / OVERHEAD_SHARE
 }
 
+/// The most bytes that so much room can be set aside for.
+pub(super) fn fitting(room: u64) -> u64 {
+    room - room.div_ceil(OVERHEAD_SHARE + 1)
+}
+
 impl Preallocations {
+    /// The part of the cost that is for records.
+    pub(super) fn overhead_bytes(&self) -> u64 {
+        self.cost() - self.bytes
+    }
+
     pub(super) fn cost(&self) -> u64 {
         cost_of(self.bytes)
     }

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use super::claim::Pick;
-use super::{Commits, Compaction, Content, Reader, Repacker, Sweeper};
+use super::{Commits, Compaction, Content, Reader, Repacker, Sweeper, preallocation};
 use crate::error::{Errno, Error, Result};
 use crate::meta::Store;
 use crate::pool::Pool;
@@ -111,9 +111,23 @@ impl Room {
         }
     }
 
+    /// What `df` shows. All that is free can be preallocated, which takes just as much off it.
     pub(crate) fn capacity(&self) -> Capacity {
         // Under the lock, so that data which is moving into a stripe counts exactly once.
-        self.content.with(|_| self.ledger.capacity())
+        self.content.with(|unsealed| {
+            let all = self.ledger.capacity();
+            Capacity {
+                used_bytes: all
+                    .used_bytes
+                    .saturating_sub(unsealed.preallocations.overhead_bytes()),
+                free_bytes: preallocation::fitting(all.free_bytes),
+            }
+        })
+    }
+
+    /// How much more could be promised, after deletions and compaction.
+    fn obtainable_bytes(&self) -> u64 {
+        self.content.with(|_| self.ledger.capacity().free_bytes)
     }
 
     /// Runs a job's `rewrite`, which holds two copies for a while. If that finds no room, it runs
@@ -211,7 +225,7 @@ impl Room {
             if error.errno() == Errno::NOSPC
                 && self.next_complaint.is_due(&self.pool)
                 && let Some(held) = held_by_snapshots(usage)
-                && self.capacity().free_bytes + usage.snapshot_bytes >= bytes
+                && self.obtainable_bytes() + usage.snapshot_bytes >= bytes
             {
                 self.next_complaint.put_off(&self.pool, COMPLAINT_INTERVAL);
                 log::error!("no space is left: {held}");
@@ -249,7 +263,7 @@ impl Room {
             if fits()? {
                 break;
             }
-            let may_fit = self.capacity().free_bytes >= bytes;
+            let may_fit = self.obtainable_bytes() >= bytes;
             if !may_fit && self.sweep(bytes)? {
                 continue;
             }

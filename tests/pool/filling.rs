@@ -8,7 +8,7 @@ use std::process::Stdio;
 
 use crate::harness::files::free_bytes;
 use crate::harness::lab::Lab;
-use crate::harness::{MIB, Pool, files, scale, shell, wait_until};
+use crate::harness::{MIB, Pool, SEALED, files, scale, shell, wait_until};
 
 /// Writes files of this length until one does not fit, and returns how many did.
 fn fill(pool: &Pool, prefix: &str, length: usize) -> u64 {
@@ -473,4 +473,40 @@ fn snapshots_are_not_blamed_where_deleting_them_would_not_help() {
     assert_eq!(pool.figure("snapshot_bytes"), 22);
     fill(&pool, "", 4 * MIB);
     assert!(!blames());
+}
+
+#[test]
+#[ignore = "needs root"]
+fn fallocate_gets_all_that_df_shows_and_takes_only_what_it_asks() {
+    for arguments in ["", SEALED] {
+        let lab = Lab::new(&[128; 3]);
+        let mut pool = lab.pool(&format!("--code rs:n=3,k=2 {arguments}"));
+        pool.mount("");
+        let file = File::create(pool.mnt.join("file")).unwrap();
+        file.sync_all().unwrap();
+        pool.wait_for_health("healthy");
+        let allocate = |offset: u64, length: u64| {
+            rustix::fs::fallocate(&file, rustix::fs::FallocateFlags::empty(), offset, length)
+        };
+        let (free, first) = (free_bytes(&pool.mnt), 100 * MIB as u64);
+        allocate(0, first).unwrap();
+        let rest = free_bytes(&pool.mnt);
+        assert!(
+            (free - rest).abs_diff(first) <= 4096,
+            "{free} became {rest}"
+        );
+        assert_eq!(pool.figure("used_bytes") as u64, first);
+        allocate(first, rest).unwrap();
+        assert_eq!(fill(&pool, "", MIB), 0);
+
+        let piece = files::bytes(1, MIB / 4);
+        let mut offsets = Vec::from_iter((0..first + rest).step_by(piece.len()));
+        fastrand::Rng::with_seed(1).shuffle(&mut offsets);
+        for offset in offsets {
+            let length = piece.len().min((first + rest - offset) as usize);
+            file.write_all_at(&piece[..length], offset).unwrap();
+        }
+        file.sync_all().unwrap();
+        pool.ok("status POOL");
+    }
 }
