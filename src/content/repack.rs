@@ -7,13 +7,15 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
 
+use bytes::Bytes;
+
 use super::load::Load;
 use super::packing::{self, OWN_STRIPE_BYTES};
 use super::relocation::{self, Relocation};
 use super::sealer::Sealer;
 use super::source::{Source, Sources};
 use super::{Content, extents};
-use crate::disk::Lane;
+use crate::disk::{Lane, afford};
 use crate::error::{Error, Result};
 use crate::meta::{Extent, Ino, Owner, Store, Stripe, keys, references};
 use crate::pool::Pool;
@@ -383,7 +385,7 @@ impl Repacker {
         &self,
         extents: &[(Ino, Extent)],
         traffic: &mut Traffic,
-    ) -> Result<Vec<Option<Vec<u8>>>> {
+    ) -> Result<Vec<Option<Bytes>>> {
         let stripes = &self.stripes;
         let mut order: Vec<usize> = (0..extents.len()).collect();
         order.sort_unstable_by_key(|at| (extents[*at].1.stripe, extents[*at].1.stripe_offset));
@@ -406,7 +408,7 @@ impl Repacker {
         let mut reads = reads.into_iter().peekable();
         while reads.peek().is_some() {
             let (mut started, mut window) = (Vec::new(), 0);
-            while window < READ_WINDOW_BYTES
+            while window < afford(READ_WINDOW_BYTES)
                 && let Some((_, range, members)) = reads.next()
             {
                 window += range.len().max(READ_GAP_BYTES);
@@ -423,7 +425,9 @@ impl Repacker {
                     }
                     Ok(Source::Inline(data)) => {
                         for at in members {
-                            bytes[at] = data.get(extents[at].1.in_stripe()).map(<[u8]>::to_vec);
+                            bytes[at] = data
+                                .get(extents[at].1.in_stripe())
+                                .map(Bytes::copy_from_slice);
                         }
                     }
                     Err(_) => {}
@@ -437,8 +441,12 @@ impl Repacker {
                 };
                 for at in members {
                     let span = extents[at].1.in_stripe();
-                    bytes[at] =
-                        Some(read[span.start - range.start..span.end - range.start].to_vec());
+                    let part = read.slice(span.start - range.start..span.end - range.start);
+                    // A long one is not held twice, and a short one keeps no dead bytes in memory.
+                    bytes[at] = Some(match part.len() >= READ_BYTES {
+                        true => part,
+                        false => Bytes::copy_from_slice(&part),
+                    });
                 }
             }
         }

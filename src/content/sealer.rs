@@ -10,7 +10,7 @@ use super::load::Load;
 use super::pack::{MAX_DATA_BYTES, Packer};
 use super::packing::{MAX_OWNERS_IN_RECORD, OWN_STRIPE_BYTES};
 use super::source::Source;
-use crate::disk::{Lane, afford};
+use crate::disk::{Lane, afford_roomy};
 use crate::error::{Error, Result};
 use crate::meta::{FrameMap, Owner, Packing, Store, Stripe, Txn, keys};
 use crate::pool::Pool;
@@ -20,6 +20,11 @@ use crate::sync::{Mutex, MutexGuard};
 
 /// A stripe's data waits in memory until it is sealed, so stripes are filled only up to this ratio.
 const MOST_FILLED_RATIO: usize = 4;
+/// Nor is more gathered than a fourteenth of the memory, which is this much where that is roomy.
+/// The buffers hold it twice and a job once, beside what each makes of it.
+const GATHERED_BYTES: usize = 512 << 20;
+/// Each thread that compresses takes a few MiB at the high levels. Where memory is roomy.
+const MOST_THREADS: usize = 128;
 /// Somewhat less is gathered than should fit, since what did not would make a stripe of its own.
 const FILLED_PERCENT: usize = 94;
 
@@ -94,7 +99,11 @@ impl Sealer {
     pub(crate) fn new(pool: Arc<Pool>, store: Arc<Store>, stripes: Arc<Stripes>) -> Sealer {
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         Sealer {
-            threads: if pool.has_threads() { cores } else { 1 },
+            threads: if pool.has_threads() {
+                cores.min(afford_roomy(MOST_THREADS))
+            } else {
+                1
+            },
             pool,
             ratio_percent: AtomicUsize::new(100),
             store,
@@ -138,8 +147,10 @@ impl Sealer {
     fn capacity_at(&self, ratio_percent: usize) -> Result<usize> {
         let packer = self.packer()?;
         let least = packer.fitting(packer.capacity);
+        let most = afford_roomy(GATHERED_BYTES).min(MAX_DATA_BYTES);
+        // In whole stripes, so that data which does not compress leaves no short one.
         let likely = (packer.capacity / 100 * ratio_percent.min(100 * MOST_FILLED_RATIO))
-            .min(afford(MAX_DATA_BYTES));
+            .min(most - most % least.max(1));
         Ok(if packer.compression.is_on() {
             least.max(likely - likely % FRAME_BYTES)
         } else {

@@ -1,11 +1,12 @@
 //! Machines that are mostly idle, or have little memory.
 
 use std::fs;
+use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use crate::harness::lab::Lab;
-use crate::harness::{MIB, Pool, files, wait_until};
+use crate::harness::{MIB, Pool, files, shell, wait_until};
 
 #[test]
 #[ignore = "needs root"]
@@ -73,4 +74,35 @@ fn a_limit_of_256_mib_is_enough_to_write_read_and_rebuild_at_once() {
         pool.remount();
         files::verify(&pool.mnt.join("new"), 2, 300 * MIB);
     }
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_limit_of_256_mib_is_enough_to_convert_and_compact_compressed_data_beside_writers() {
+    let _limit;
+    let mut pool = Pool::mounted(6, "--compress zstd");
+    let block = [files::bytes(1, MIB / 4), vec![0; MIB * 3 / 4]].concat();
+    let mnt = pool.mnt.clone();
+    let write = |name: &str| {
+        let mut file = fs::File::create(mnt.join(name)).unwrap();
+        (0..200).for_each(|_| file.write_all(&block).unwrap());
+        file.sync_all().unwrap();
+    };
+    // Stripes of full size, as a larger machine has left them.
+    write("old");
+    pool.unmount();
+    _limit = Limit::new(&pool, 256 * MIB);
+    pool.cgroup = Some(_limit.0.clone());
+    pool.mount("");
+    for job in ["convert POOL --compress zstd-2", "compact POOL"] {
+        std::thread::scope(|scope| {
+            scope.spawn(|| write("first"));
+            scope.spawn(|| write("second"));
+            pool.ok(job);
+        });
+        shell(&mnt, "fallocate -p -o 20M -l 30M old; cat old >/dev/null");
+    }
+    let peak = pool.peak_memory_bytes() as usize / MIB;
+    println!("at most {peak} MiB");
+    assert!(peak < 224);
 }
