@@ -79,6 +79,7 @@ impl Owners {
             stripes.clone(),
             sealer,
             content.clone(),
+            folder,
         ));
         let room = Arc::new(Room::new(
             pool.clone(),

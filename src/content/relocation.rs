@@ -10,7 +10,7 @@ use super::sealer::NewStripe;
 use super::{Content, extents};
 use crate::error::Result;
 use crate::meta::references::{self, Sharer, Sharers};
-use crate::meta::{Extent, Ino, Store, Txn, keys, versions};
+use crate::meta::{Extent, Ino, Owner, Store, Txn, keys, versions};
 use crate::stripe::StripeId;
 
 /// Bounds a transaction. A crash between two leaves some bytes stored twice.
@@ -18,6 +18,18 @@ const SHARERS_AT_ONCE: usize = if cfg!(test) { 3 } else { 32_768 };
 const SHARERS_PER_LOOK: usize = 64;
 /// Stands for the owner of bytes that only snapshots have.
 const NOBODY: Ino = Ino(0);
+
+/// The extents that still name a stripe, within the ranges of files that were written to it.
+pub(super) fn owned(store: &Store, id: StripeId, owners: &[Owner]) -> Result<Vec<(Ino, Extent)>> {
+    let mut own = Vec::new();
+    for owner in owners {
+        let found =
+            store.read(|txn| extents::of_file(txn, owner.ino, owner.range(), usize::MAX))?;
+        let found = found.into_iter().filter(|it| it.stripe == id);
+        own.extend(found.map(|it| (owner.ino, it)));
+    }
+    Ok(own)
+}
 
 /// The bytes of a stripe that are worth copying, each once. Each piece is given as the extent of
 /// some file that has it, and no extent reaches beyond its piece. `own` are the owners' extents.

@@ -3,25 +3,29 @@
 //!
 //! Data is copied without any lock, and only extents that still name it are then moved.
 
+mod weigher;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
+use std::path::Path;
 use std::sync::Arc;
 
 use bytes::Bytes;
 
 use super::load::Load;
-use super::packing::{self, OWN_STRIPE_BYTES};
+use super::packing::{self, OWN_STRIPE_BYTES, OWNER_BYTES};
 use super::relocation::{self, Relocation};
 use super::sealer::Sealer;
 use super::source::{Source, Sources};
 use super::{Content, extents};
-use crate::disk::{Lane, afford};
+use crate::disk::{Lane, PAGE_BYTES, afford};
 use crate::error::{Error, Result};
 use crate::meta::{Extent, Ino, Owner, Store, Stripe, keys, references};
 use crate::pool::Pool;
-use crate::space::{Ledger, Purpose};
+use crate::space::{LEAST_DEAD_SHARE, Ledger, Purpose};
 use crate::stripe::{StripeId, Stripes, Traffic};
 use crate::sync::Mutex;
+use weigher::Weigher;
 
 /// Fewer dead bytes than this are a trifle, for which nothing starts by itself.
 pub(crate) const MIN_DEAD_BYTES: u64 = 64 << 20;
@@ -35,6 +39,8 @@ const READ_WINDOW_BYTES: usize = 16 << 20;
 /// A file is out of order where its extents are this short on average.
 const SCATTERED_EXTENT_BYTES: u64 = 1 << 20;
 const MAX_EXTENTS_AT_ONCE: usize = 65_536;
+/// A writer that is slowed weighs so many stripes, for each one's worth that it has written.
+const WEIGHED_BY_WRITER: usize = 16;
 
 /// How hard to try.
 #[derive(Clone, Copy, PartialEq)]
@@ -48,22 +54,13 @@ pub(crate) enum Compaction {
 }
 
 impl Compaction {
-    /// Stripes with less than `short_bytes` are worth merging. With `expands`, what is compressed
-    /// would no longer be.
-    fn wants(self, stripe: &Stripe, short_bytes: u64, expands: bool) -> bool {
-        let data = stripe.as_stored(stripe.data_bytes.into());
-        let live = if expands {
-            stripe.held_bytes()
-        } else {
-            stripe.used_bytes()
-        };
-        let least_dead = match self {
-            Compaction::Cheap => data / 3,
-            Compaction::Thorough => data / 20,
-            Compaction::Desperate => data / 200,
-        };
-        stripe.encoding.is_some()
-            && (data > live + least_dead || u64::from(stripe.data_bytes) < short_bytes)
+    /// A stripe is worth compacting if that frees more than this share of it.
+    fn least_dead_share(self) -> u64 {
+        match self {
+            Compaction::Cheap => 3,
+            Compaction::Thorough => 20,
+            Compaction::Desperate => LEAST_DEAD_SHARE,
+        }
     }
 }
 
@@ -84,6 +81,7 @@ pub(crate) struct Repacker {
     stripes: Arc<Stripes>,
     sealer: Arc<Sealer>,
     content: Arc<Content>,
+    pub weigher: Weigher,
     repacking: Mutex<()>,
 }
 
@@ -95,8 +93,16 @@ impl Repacker {
         stripes: Arc<Stripes>,
         sealer: Arc<Sealer>,
         content: Arc<Content>,
+        state_folder: &Path,
     ) -> Repacker {
         Repacker {
+            weigher: Weigher::open(
+                pool.clone(),
+                store.clone(),
+                stripes.clone(),
+                sealer.clone(),
+                state_folder,
+            ),
             pool,
             ledger,
             store,
@@ -117,7 +123,8 @@ impl Repacker {
         ));
     }
 
-    /// The stripes worth compacting, the emptiest first.
+    /// The stripes worth compacting, the emptiest first. A compressed one counts as no emptier than
+    /// its last weighing proves.
     pub(crate) fn victims(&self, effort: Compaction) -> Result<Vec<Victims>> {
         let capacity = self.stripes.capacity()? as u64;
         let short_bytes = match effort {
@@ -127,14 +134,19 @@ impl Repacker {
             _ => OWN_STRIPE_BYTES / 2,
         };
         let (mut best, compresses) = (BTreeMap::new(), self.pool.state().compression.is_on());
+        let weights = self.store.weights();
         for record in self.store.walk_stripes(StripeId(0)) {
             let (id, stripe) = record?;
-            if effort.wants(
-                &stripe,
-                short_bytes,
-                !compresses && stripe.compression().is_on(),
-            ) {
-                let (live, dead) = (stripe.used_bytes(), stripe.dead_bytes());
+            let (room, expands) = (
+                weights.footprint(&stripe),
+                stripe.expanding_bytes().filter(|_| !compresses),
+            );
+            let is_short = u64::from(stripe.data_bytes) < short_bytes;
+            if stripe.encoding.is_some()
+                && (is_short || room.gain(expands, effort.least_dead_share()).is_some())
+            {
+                let live = room.copy_bytes(expands);
+                let dead = room.stored_bytes().saturating_sub(live);
                 best.insert(
                     (live * 100 / (live + dead).max(1), id),
                     (live, dead, stripe.held_bytes()),
@@ -197,6 +209,7 @@ impl Repacker {
         if !is_wasteful() {
             return Ok(false);
         }
+        (0..WEIGHED_BY_WRITER).all(|_| self.weigher.weigh_next());
         // A few steps free more than the writer buffers before it comes here again.
         for group in self
             .victims(Compaction::Cheap)?
@@ -239,13 +252,7 @@ impl Repacker {
                 continue;
             };
             let first = own.len();
-            for owner in owners {
-                let found = self
-                    .store
-                    .read(|txn| extents::of_file(txn, owner.ino, owner.range(), usize::MAX))?;
-                let found = found.into_iter().filter(|it| it.stripe == id);
-                own.extend(found.map(|it| (owner.ino, it)));
-            }
+            own.extend(relocation::owned(&self.store, id, &owners)?);
             pieces.extend(relocation::pieces(&self.store, id, &own[first..])?);
         }
         own.sort_unstable_by_key(|(ino, extent)| (*ino, extent.offset));
@@ -306,6 +313,7 @@ impl Repacker {
         for &(ino, Extent { offset, length, .. }) in extents {
             packing::push_owner(&mut owners, ino, offset, length);
         }
+        let mut returning = Some(self.room_of_sources(extents)?);
         for owners in packing::pack(
             &owners,
             self.sealer.most_capacity()?,
@@ -331,15 +339,36 @@ impl Repacker {
             }
             let (mut load, mut sealed) = (Load::new(owners, parts), 0);
             while load.bytes() > 0 {
-                let stripe = self
-                    .sealer
-                    .seal(&self.sealer.turn(), &mut load, spare, purpose)?;
+                // Data may compress worse than it did, and what is not given back is no loan.
+                let purpose = |bytes: u64| {
+                    returning = returning.and_then(|it| it.checked_sub(bytes));
+                    match purpose {
+                        Purpose::Loan | Purpose::Rescue if returning.is_none() => Purpose::Surplus,
+                        other => other,
+                    }
+                };
+                let stripe =
+                    self.sealer
+                        .seal_for(&self.sealer.turn(), &mut load, spare, purpose)?;
                 let own_bytes = sealed..sealed + stripe.data_bytes();
                 sealed = own_bytes.end;
                 Relocation::new(stripe, &moves, own_bytes).apply(&self.content, own)?;
             }
         }
         Ok(())
+    }
+
+    /// What the stripes of these extents take, and the little that a copy may take more by rounding
+    /// and by its list of owners.
+    fn room_of_sources(&self, extents: &[(Ino, Extent)]) -> Result<u64> {
+        let mut bytes = (extents.len() * OWNER_BYTES) as u64;
+        for id in sources_of(extents) {
+            if let Some(stripe) = self.store.read(|txn| txn.stripe(id))? {
+                let stored = stripe.encoding.map_or(stripe.data_bytes, |it| it.bytes);
+                bytes += u64::from(stored) + PAGE_BYTES as u64;
+            }
+        }
+        Ok(bytes)
     }
 
     /// How many shards the new stripe must have to spare, which is as many as any source has, and
@@ -352,7 +381,7 @@ impl Repacker {
         if effort == Compaction::Desperate {
             return Ok((tolerance.saturating_sub(unplaced), Purpose::Rescue));
         }
-        let sources: BTreeSet<StripeId> = extents.iter().map(|(_, extent)| extent.stripe).collect();
+        let sources = sources_of(extents);
         // Journaled data has had its room promised.
         let (mut spare, mut purpose) = (0, Purpose::Promised);
         for id in sources.iter().copied() {
@@ -369,12 +398,13 @@ impl Repacker {
                 "a disk is missing, so a new stripe would be weaker than the old".to_owned(),
             ));
         }
-        if !self.pool.state().compression.is_on() {
-            for id in sources {
-                let source = self.store.read(|txn| txn.stripe(id))?;
-                if source.is_some_and(|it| it.is_framed() && it.compression().is_on()) {
-                    purpose = Purpose::Surplus;
-                }
+        // What is likely to grow borrows nothing, or it could be stuck halfway with two copies.
+        let level = self.pool.state().compression.0;
+        for id in sources {
+            let source = self.store.read(|txn| txn.stripe(id))?;
+            if source.is_some_and(|it| it.expanding_bytes().is_some() && it.compression().0 > level)
+            {
+                purpose = Purpose::Surplus;
             }
         }
         Ok((spare, purpose))
@@ -452,6 +482,10 @@ impl Repacker {
         }
         Ok(bytes)
     }
+}
+
+fn sources_of(extents: &[(Ino, Extent)]) -> BTreeSet<StripeId> {
+    extents.iter().map(|(_, extent)| extent.stripe).collect()
 }
 
 /// The parts of sorted extents that lie in an owner's range.

@@ -1,5 +1,6 @@
 //! Finds room for writes, by waiting for deletions and by compacting if it must.
 
+use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -18,6 +19,8 @@ use crate::text;
 /// How a write waits for space that is just being freed.
 pub(super) const PAUSE: Duration = Duration::from_millis(50);
 const MAX_PAUSES: usize = 20;
+/// How often it looks for stripes to compact.
+const MAX_SEARCHES: usize = 8;
 /// How long it waits for a job to give back what it has borrowed.
 const LOAN_PATIENCE: Duration = Duration::from_secs(30);
 /// Margins that could not be restored are left alone for this long.
@@ -243,13 +246,25 @@ impl Room {
         Ok(has_swept)
     }
 
+    /// Weighs compressed stripes until enough of their room is known to be dead. Returns whether it is.
+    fn weigh(&self, bytes: u64) -> bool {
+        let is_enough = || self.obtainable_bytes() >= bytes;
+        for _ in 0..=self.store.weights().queued() {
+            if !self.repacker.weigher.weigh_next() || is_enough() {
+                break;
+            }
+        }
+        is_enough()
+    }
+
     fn search(&self, bytes: u64, is_deleting: IsDeleting) -> Result<()> {
         let fits = || {
             self.content
                 .check_writable()
                 .map(|()| self.ledger.has_room_for(bytes))
         };
-        let (mut victims, mut pauses, mut no_loans, mut has_squeezed) = (None, 0, None, false);
+        let (mut pauses, mut no_loans, mut has_squeezed) = (0, None, false);
+        let (mut victims, mut reclaimable_at_search, mut searches) = (VecDeque::new(), None, 0);
         while !fits()? {
             let is_deleting = is_deleting();
             // Stripes take less than was promised for them, and deletions count once committed.
@@ -263,7 +278,7 @@ impl Room {
             if fits()? {
                 break;
             }
-            let may_fit = self.obtainable_bytes() >= bytes;
+            let may_fit = self.obtainable_bytes() >= bytes || self.weigh(bytes);
             if !may_fit && self.sweep(bytes)? {
                 continue;
             }
@@ -284,13 +299,16 @@ impl Room {
             if !may_fit && !self.ledger.is_short_of_inodes() {
                 return Err(Errno::NOSPC.into());
             }
-            if victims.is_none() {
-                victims = Some(self.repacker.victims(Compaction::Desperate)?.into_iter());
+            // More stripes may have been weighed since the last search.
+            let reclaimable = self.store.usage().reclaimable_bytes;
+            if victims.is_empty()
+                && reclaimable_at_search.is_none_or(|it| reclaimable != it)
+                && searches < MAX_SEARCHES
+            {
+                victims = self.repacker.victims(Compaction::Desperate)?.into();
+                (reclaimable_at_search, searches) = (Some(reclaimable), searches + 1);
             }
-            let group = victims
-                .as_mut()
-                .and_then(Iterator::next)
-                .ok_or(Errno::NOSPC)?;
+            let group = victims.pop_front().ok_or(Errno::NOSPC)?;
             match self.repacker.repack(
                 &group.stripes,
                 Compaction::Desperate,

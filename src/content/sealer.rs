@@ -161,16 +161,27 @@ impl Sealer {
     /// Writes as much of the load as one stripe holds durably to shards, and takes that off it.
     pub(super) fn seal(
         &self,
-        _: &Turn,
+        turn: &Turn,
         load: &mut Load,
         spare: usize,
         purpose: Purpose,
     ) -> Result<NewStripe> {
+        self.seal_for(turn, load, spare, |_| purpose)
+    }
+
+    /// The same where the purpose depends on how long the stripe turns out.
+    pub(super) fn seal_for(
+        &self,
+        _: &Turn,
+        load: &mut Load,
+        spare: usize,
+        purpose: impl FnOnce(u64) -> Purpose,
+    ) -> Result<NewStripe> {
         let (id, packer) = (self.stripes.new_id(), self.packer()?);
         let packed = packer.pack(id, load)?;
-        let stripe = self
-            .stripes
-            .write(id, &packed.parts(load), spare, purpose)?;
+        let parts = packed.parts(load);
+        let purpose = purpose(parts.iter().map(|part| part.len() as u64).sum());
+        let stripe = self.stripes.write(id, &parts, spare, purpose)?;
         if packed.data_bytes as u64 >= OWN_STRIPE_BYTES {
             let ratio_percent = 100 * packed.data_bytes as u64 / u64::from(stripe.bytes);
             self.ratio_percent

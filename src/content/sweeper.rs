@@ -45,9 +45,10 @@ impl Sweeper {
         else {
             return Ok(None);
         };
+        let weights = self.content.store.weights();
         let (swept, freed_bytes) = self
             .content
-            .maintain(|_, txn| Ok((versions::sweep(txn, id, &from)?, txn.freed_bytes())))?;
+            .maintain(|_, txn| Ok((versions::sweep(txn, id, &from)?, weights.freed_by(txn))))?;
         progress.freed_bytes += freed_bytes;
         let key_bytes = swept.iter().map(|key| key.len() as u64).sum();
         progress.reached = swept.into_iter().next_back().map(|key| (id, key));

@@ -125,6 +125,7 @@ impl Timer {
                 }
             }
             if !self.store.collect_some()? {
+                self.repacker.weigher.tend();
                 return Ok(());
             }
         }

@@ -17,6 +17,8 @@ pub(super) struct Compact {
     /// The emptiest last.
     victims: Vec<Victims>,
     dead_bytes_at_search: Option<u64>,
+    /// How many stripes are yet to be weighed before it begins.
+    unweighed: Option<usize>,
 }
 
 impl Job for Compact {
@@ -32,9 +34,29 @@ impl Job for Compact {
 }
 
 impl Compact {
+    /// Returns whether every stripe that was queued at the start has had its turn.
+    fn weigh(&mut self, step: &Step) -> bool {
+        let (store, weigher) = (&step.owners.store, &step.owners.repacker.weigher);
+        let left = self
+            .unweighed
+            .get_or_insert_with(|| store.weights().queued() + 1);
+        while *left > 0 {
+            *left = if weigher.weigh_next() { *left - 1 } else { 0 };
+            if *left == 0 {
+                weigher.save();
+            } else if step.is_over() {
+                return false;
+            }
+        }
+        true
+    }
+
     /// Returns whether the stripes are done.
     fn compact(&mut self, step: &Step, progress: &mut Progress) -> Result<bool> {
         let owners = step.owners;
+        if !self.weigh(step) {
+            return Ok(false);
+        }
         let effort = if progress.options.is_requested {
             Compaction::Thorough
         } else {

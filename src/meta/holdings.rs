@@ -48,7 +48,7 @@ pub(crate) fn held_alone<G: Copy + Ord>(
         }
         before = Some(version);
     }
-    let mut held = BTreeMap::new();
+    let (mut held, weights) = (BTreeMap::new(), store.weights());
     for (id, claims) in claims {
         let mut own: BTreeMap<G, u64> = BTreeMap::new();
         for (range, group) in claims
@@ -59,8 +59,13 @@ pub(crate) fn held_alone<G: Copy + Ord>(
         }
         if let Some(stripe) = store.read(|txn| txn.stripe(id))? {
             for (group, bytes) in own {
-                let left = stripe.as_stored(stripe.held_bytes().saturating_sub(bytes));
-                *held.entry(group).or_default() += stripe.used_bytes() - left;
+                let mut left = stripe.clone();
+                left.live_bytes = left.live_bytes.saturating_sub(bytes);
+                if let Some(sharing) = &mut left.sharing {
+                    sharing.snapshot_bytes = sharing.snapshot_bytes.saturating_sub(bytes);
+                }
+                let [now, then] = [&stripe, &left].map(|it| weights.footprint(it).used_bytes);
+                *held.entry(group).or_default() += now.saturating_sub(then);
             }
         }
     }

@@ -146,7 +146,7 @@ pub(crate) fn is_shared(txn: &Txn, extent: &Extent) -> Result<bool> {
 }
 
 /// The ranges of the extent's stripe, within its own, that only versions name.
-pub(super) fn only_in_versions(txn: &Txn, extent: &Extent) -> Result<Vec<Range<u64>>> {
+pub(crate) fn only_in_versions(txn: &Txn, extent: &Extent) -> Result<Vec<Range<u64>>> {
     let place = place_of(extent);
     let spans = spans::around(txn, |end| keys::holders(extent.stripe, end), &place)?;
     let kept = spans.overlapping(&place).filter(|(_, it)| it.files == 0);

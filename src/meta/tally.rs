@@ -1,10 +1,14 @@
 //! Running totals over the stripe records, so that `status` and `statfs` need no scan.
 
+mod weights;
+
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use super::records::Stripe;
 use crate::pool::{DiskId, Pool, State};
-use crate::space::{FULL_SHARD_BYTES, Layout, Usage};
+use crate::space::{FULL_SHARD_BYTES, Footprint, LEAST_DEAD_SHARE, Layout, Usage};
+use weights::Weights;
 
 /// Roughly what the records of inline data cost beyond the data.
 const INLINE_RECORD_BYTES: u64 = 128;
@@ -27,6 +31,8 @@ pub(crate) struct Tally {
     pub files: BTreeMap<DiskId, u64>,
     /// The bytes of stripes, by code and by the most shards that they have in one domain.
     pub codes: BTreeMap<(String, usize), u64>,
+    /// Shared by the copies of a tally.
+    weights: Arc<Weights>,
 }
 
 impl Tally {
@@ -43,10 +49,29 @@ impl Tally {
         self.apply(state, stripe, u64::saturating_sub);
     }
 
+    /// The totals that depend on the stripe's weight.
+    fn apply_room(&mut self, stripe: &Stripe, combine: fn(u64, u64) -> u64) -> Footprint {
+        let change = |total: &mut u64, by: u64| *total = combine(*total, by);
+        let (usage, room) = (&mut self.usage, self.weights.footprint(stripe));
+        change(&mut usage.live_bytes, room.used_bytes);
+        change(&mut usage.snapshot_bytes, room.snapshot_bytes);
+        if stripe.encoding.is_some() {
+            let gain = |expands| room.gain(expands, LEAST_DEAD_SHARE).unwrap_or(0);
+            change(&mut usage.dead_bytes, room.dead_bytes);
+            change(&mut usage.doubtful_bytes, room.doubtful_bytes);
+            change(&mut usage.reclaimable_bytes, gain(None));
+            change(
+                &mut usage.reclaimable_uncompressed_bytes,
+                gain(stripe.expanding_bytes()),
+            );
+        }
+        room
+    }
+
     fn apply(&mut self, state: &State, stripe: &Stripe, combine: fn(u64, u64) -> u64) {
         let change = |total: &mut u64, by: u64| *total = combine(*total, by);
-        change(&mut self.usage.live_bytes, stripe.used_bytes());
-        change(&mut self.usage.snapshot_bytes, stripe.snapshot_bytes());
+        let is_stale = self.apply_room(stripe, combine).is_stale;
+        self.weights.note_change(stripe, is_stale);
         change(&mut self.uncompressed_bytes, stripe.held_bytes());
         change(&mut self.compressed, stripe.compression().is_on().into());
         let Some(encoding) = &stripe.encoding else {
@@ -55,7 +80,6 @@ impl Tally {
                 u64::from(stripe.data_bytes) + INLINE_RECORD_BYTES,
             );
         };
-        change(&mut self.usage.dead_bytes, stripe.dead_bytes());
         change(&mut self.stripes, 1);
         change(
             &mut self.usage.large_stripes,

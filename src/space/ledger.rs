@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
+use super::margins::TAG_SHARE;
 use super::sharing::Sharing;
 use super::{
     Amount, Claim, FULL_SHARD_BYTES, FreeBytes, LARGE_SHARD_BYTES, Layout, Purpose, Returning,
@@ -33,6 +34,12 @@ pub(crate) struct Usage {
     pub snapshot_bytes: u64,
     /// Bytes in stripes that nothing refers to any more.
     pub dead_bytes: u64,
+    /// Those of them that weighing their stripes may find to be in use.
+    pub doubtful_bytes: u64,
+    /// Those of them that the compaction of a full pool is sure to free.
+    pub reclaimable_bytes: u64,
+    /// The same if what it copies is no longer compressed.
+    pub reclaimable_uncompressed_bytes: u64,
     /// Bytes that are held in records, and not yet in shards.
     pub inline_bytes: u64,
     /// How many have large shards, and so need more room to be compacted.
@@ -42,7 +49,7 @@ pub(crate) struct Usage {
 /// In bytes of files, before encoding.
 pub(crate) struct Capacity {
     pub used_bytes: u64,
-    /// Counts bytes that are dead or being deleted, since a write waits for them.
+    /// Counts bytes that compaction is sure to free or that are being deleted, since a write waits for them.
     pub free_bytes: u64,
 }
 
@@ -123,7 +130,13 @@ impl Ledger {
             .collect()
     }
 
+    /// In bytes of files.
     fn room_in(&self, state: &State, free: &Amounts, purpose: Purpose) -> u64 {
+        data_in(state, self.stripe_room_in(state, free, purpose))
+    }
+
+    /// In bytes of stripes.
+    fn stripe_room_in(&self, state: &State, free: &Amounts, purpose: Purpose) -> u64 {
         let room =
             |codec: Arc<Codec>| Layout::new(state, &codec).room(&self.usable(state, free, purpose));
         self.pool.codec(&state.code).map_or(0, room)
@@ -196,15 +209,20 @@ impl Ledger {
         let (state, books) = (self.pool.state(), &mut *self.books.lock());
         let (usage, none) = (books.usage, Amounts::new());
         let size = |more: &Amounts| {
-            let room = self.room_in(&state, &self.free(books, more, &none), Purpose::Acceptance);
+            let room =
+                self.stripe_room_in(&state, &self.free(books, more, &none), Purpose::Acceptance);
             (usage.live_bytes + usage.dead_bytes + room).saturating_sub(usage.inline_bytes)
         };
         let (least, most) = (size(&none), size(&books.returning));
         (books.size, books.room) = (books.size.min(most).max(least), None);
-        let used_bytes = usage.live_bytes + books.promised_bytes;
+        let reclaimable = match state.compression.is_on() {
+            true => usage.reclaimable_bytes,
+            false => usage.reclaimable_uncompressed_bytes,
+        };
+        let room = (books.size + reclaimable).saturating_sub(usage.live_bytes + usage.dead_bytes);
         Capacity {
-            used_bytes,
-            free_bytes: books.size.saturating_sub(used_bytes),
+            used_bytes: usage.live_bytes + usage.doubtful_bytes + books.promised_bytes,
+            free_bytes: data_in(&state, room).saturating_sub(books.promised_bytes),
         }
     }
 
@@ -273,7 +291,7 @@ impl Ledger {
         Ok(codec.shards() - Layout::new(&state, &codec).width(&online))
     }
 
-    /// The bytes of files that would fit, beside what is promised, in a pool of this state if the
+    /// The bytes of stripes that would fit, beside what is promised, in a pool of this state if the
     /// `stored` shards were placed anew. `joining` are the disks that it would have beyond ours.
     pub(crate) fn room_if(
         &self,
@@ -301,7 +319,7 @@ impl Ledger {
                 },
             )
         }));
-        self.room_in(state, &free, Purpose::Acceptance)
+        self.stripe_room_in(state, &free, Purpose::Acceptance)
             .saturating_sub(books.owed_bytes())
     }
 
@@ -433,6 +451,11 @@ impl Ledger {
             (books.sharing, books.room) = (sharing, None);
         }
     }
+}
+
+/// The bytes of files that fit into so many of stripes, if none is compressed.
+fn data_in(state: &State, stripe_bytes: u64) -> u64 {
+    stripe_bytes - u64::from(state.keyring.is_some()) * stripe_bytes.div_ceil(TAG_SHARE + 1)
 }
 
 fn add(amounts: &mut Amounts, disk: DiskId, amount: Amount) {

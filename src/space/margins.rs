@@ -21,6 +21,9 @@ const ROUNDING: Amount = Amount {
 /// data free for those, which is enough to delete everything if files average 1 MiB.
 const VERSIONS_SHARE: u64 = 2048;
 
+/// Encryption adds a tag of 16 bytes to each frame of 4 KiB.
+pub(super) const TAG_SHARE: u64 = 256;
+
 /// What room is wanted for. Each leaves more free than the one before.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Purpose {

@@ -1,12 +1,14 @@
 //! Pools that compress.
 
 use std::fs;
+use std::io::Write;
 use std::os::unix::fs::{FileExt, MetadataExt};
 
+use rustix::fs::{FallocateFlags, fallocate};
 use serde_json::json;
 
 use crate::harness::lab::Lab;
-use crate::harness::{MIB, Pool, SEALED, files, flip_byte};
+use crate::harness::{MIB, Pool, SEALED, files, flip_byte, wait_until};
 
 #[test]
 fn text_shrinks_fills_its_stripes_and_reads_back_in_any_range() {
@@ -144,4 +146,117 @@ fn a_full_pool_holds_more_than_its_size_and_refuses_to_expand_that() {
     (1..count)
         .step_by(2)
         .for_each(|number| assert!(fs::read(pool.mnt.join(number.to_string())).unwrap() == text));
+}
+
+/// Appends blocks of noise and three times as many zeros, until there are so many or one is refused.
+fn write_image(pool: &Pool, block_bytes: usize, most: usize) -> (fs::File, usize) {
+    let mut file = fs::File::create(pool.mnt.join("image")).unwrap();
+    let block = |seed: usize| {
+        [
+            files::bytes(seed as u64, block_bytes / 4),
+            vec![0; block_bytes * 3 / 4],
+        ]
+        .concat()
+    };
+    let count = (0..most)
+        .take_while(|it| file.write_all(&block(*it)).is_ok())
+        .count();
+    file.sync_all().unwrap();
+    (file, count)
+}
+
+/// Punches the same part out of each block.
+fn punch((file, count): (fs::File, usize), block_bytes: usize, part: std::ops::Range<usize>) {
+    for start in (0..count).map(|it| it * block_bytes + part.start) {
+        let flags = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+        fallocate(&file, flags, start as u64, part.len() as u64).unwrap();
+    }
+    file.sync_all().unwrap();
+}
+
+/// In blocks of several frames, and within each frame.
+#[test]
+#[ignore = "needs root"]
+fn df_shows_what_punching_zeros_or_noise_out_of_a_full_pool_frees() {
+    for (block, is_noise) in [
+        (MIB, false),
+        (64 << 10, false),
+        (MIB, true),
+        (64 << 10, true),
+    ] {
+        let lab = Lab::new(&[64; 3]);
+        let mut pool = lab.pool(SEALED);
+        pool.mount("");
+        let size = files::free_bytes(&pool.mnt) as usize;
+        let part = if is_noise {
+            0..block / 4
+        } else {
+            block / 4..block
+        };
+        punch(write_image(&pool, block, usize::MAX), block, part);
+        if is_noise {
+            wait_until("df shows it", || {
+                files::free_bytes(&pool.mnt) as usize > size * 9 / 10
+            });
+        } else {
+            assert!((files::free_bytes(&pool.mnt) as usize) < size / 10);
+            let before = pool.shard_bytes();
+            pool.ok("compact POOL");
+            pool.remount();
+            assert!(pool.shard_bytes() <= before + before / 100);
+        }
+        let free = files::free_bytes(&pool.mnt) as usize;
+        files::write(&pool.mnt.join("more"), 1, free.saturating_sub(MIB));
+        pool.ok("status POOL");
+    }
+}
+
+#[test]
+fn a_snapshot_is_charged_for_the_room_that_its_own_bytes_take() {
+    for (part, expected) in [(0..MIB / 4, 4 * MIB), (MIB / 4..MIB, 0)] {
+        let mut pool = Pool::mounted(3, "--compress zstd");
+        let image = write_image(&pool, MIB, 16);
+        pool.ok("snapshot create POOL a");
+        punch(image, MIB, part);
+        let is_near = |bytes: usize| bytes.abs_diff(expected) < MIB / 16;
+        pool.ok("compact POOL");
+        assert!(is_near(pool.figure("snapshot_bytes")));
+        pool.unmount();
+        assert!(is_near(pool.figure("snapshot_bytes")));
+        // The weights go with the index, and are found again.
+        fs::remove_dir_all(pool.path("index")).unwrap();
+        pool.mount("");
+        wait_until("it is weighed", || is_near(pool.figure("snapshot_bytes")));
+        for line in ["snapshot delete POOL a --dry-run", "snapshot delete POOL a"] {
+            assert!(is_near(
+                pool.json(0, line)["freed_bytes"].as_u64().unwrap() as usize
+            ));
+        }
+        assert!(pool.figure("used_bytes").abs_diff(4 * MIB - expected) < MIB / 16);
+    }
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_conversion_that_makes_data_larger_leaves_a_full_pool_its_margin() {
+    let lab = Lab::new(&[64; 3]);
+    let mut pool = lab.pool("--compress zstd-6");
+    pool.mount("");
+    // Short repeats, which the lowest level does not look for.
+    let mut random = fastrand::Rng::with_seed(1);
+    let words: Vec<Vec<u8>> = (0..1000).map(|seed| files::bytes(seed, 5)).collect();
+    let text: Vec<u8> = (0..MIB / 5)
+        .flat_map(|_| words[random.usize(..1000)].clone())
+        .collect();
+    let count = (0..)
+        .take_while(|it: &usize| fs::write(pool.mnt.join(it.to_string()), &text).is_ok())
+        .count();
+    pool.ok("sync POOL");
+    pool.refuses(1, "convert POOL --compress zstd-1", "for want of room");
+    let half = (0..count)
+        .step_by(2)
+        .map(|it| pool.mnt.join(it.to_string()));
+    half.for_each(|path| fs::remove_file(path).unwrap());
+    files::write(&pool.mnt.join("noise"), 1, 4 * MIB);
+    pool.ok("status POOL");
 }
