@@ -5,7 +5,7 @@
 
 mod weigher;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
@@ -51,6 +51,8 @@ pub(crate) enum Compaction {
     Thorough,
     /// The pool is full, so it goes on even while a disk is away.
     Desperate,
+    /// The stripe cannot be repaired, so the copy gets all its shards, however few that has.
+    Evacuation,
 }
 
 impl Compaction {
@@ -59,7 +61,7 @@ impl Compaction {
         match self {
             Compaction::Cheap => 3,
             Compaction::Thorough => 20,
-            Compaction::Desperate => LEAST_DEAD_SHARE,
+            Compaction::Desperate | Compaction::Evacuation => LEAST_DEAD_SHARE,
         }
     }
 }
@@ -255,6 +257,42 @@ impl Repacker {
             own.extend(relocation::owned(&self.store, id, &owners)?);
             pieces.extend(relocation::pieces(&self.store, id, &own[first..])?);
         }
+        self.move_pieces(pieces, own, effort, traffic)
+    }
+
+    /// The ranges of files that were written to a stripe.
+    pub(crate) fn owners(&self, id: StripeId) -> Result<Vec<Owner>> {
+        self.sealer.owners(id, &mut Traffic::default())
+    }
+
+    /// Moves all that is live in a stripe to new ones, unless some of it is in the `lost` ranges.
+    pub(crate) fn evacuate(
+        &self,
+        id: StripeId,
+        owners: &[Owner],
+        lost: &[Range<u32>],
+        traffic: &mut Traffic,
+    ) -> Result<()> {
+        let _repacking = self.repacking.lock();
+        let own = relocation::owned(&self.store, id, owners)?;
+        let pieces = relocation::pieces(&self.store, id, &own)?;
+        let is_lost = |(_, piece): &(Ino, Extent)| {
+            let next = lost.get(lost.partition_point(|it| it.end <= piece.stripe_offset));
+            next.is_some_and(|it| (it.start as usize) < piece.in_stripe().end)
+        };
+        if pieces.iter().any(is_lost) {
+            return Ok(());
+        }
+        self.move_pieces(pieces, own, Compaction::Evacuation, traffic)
+    }
+
+    fn move_pieces(
+        &self,
+        mut pieces: Vec<(Ino, Extent)>,
+        mut own: Vec<(Ino, Extent)>,
+        effort: Compaction,
+        traffic: &mut Traffic,
+    ) -> Result<()> {
         own.sort_unstable_by_key(|(ino, extent)| (*ino, extent.offset));
         relocation::put_in_order(&mut pieces);
         self.rewrite(&pieces, &own, effort, traffic)
@@ -393,6 +431,9 @@ impl Repacker {
                 None => tolerance,
             });
         }
+        if effort == Compaction::Evacuation {
+            spare = tolerance;
+        }
         if unplaced > tolerance.saturating_sub(spare) {
             return Err(Error::NoSpace(
                 "a disk is missing, so a new stripe would be weaker than the old".to_owned(),
@@ -435,11 +476,11 @@ impl Repacker {
             }
         }
         let (mut bytes, mut sources) = (vec![None; extents.len()], Sources::default());
-        let mut reads = reads.into_iter().peekable();
-        while reads.peek().is_some() {
+        let mut reads = VecDeque::from(reads);
+        while !reads.is_empty() {
             let (mut started, mut window) = (Vec::new(), 0);
             while window < afford(READ_WINDOW_BYTES)
-                && let Some((_, range, members)) = reads.next()
+                && let Some((_, range, members)) = reads.pop_front()
             {
                 window += range.len().max(READ_GAP_BYTES);
                 match self
@@ -467,6 +508,12 @@ impl Repacker {
                 // With nothing at hand, it comes in one part.
                 let parts = reading.finish(stripes, None, traffic).unwrap_or_default();
                 let [read] = &parts[..] else {
+                    // What is lost may be only a gap between them, or one of them.
+                    if members.len() > 1 {
+                        let alone =
+                            |at: usize| (extents[at].1.stripe, extents[at].1.in_stripe(), vec![at]);
+                        reads.extend(members.into_iter().map(alone));
+                    }
                     continue;
                 };
                 for at in members {

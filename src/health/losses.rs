@@ -14,13 +14,15 @@ pub(super) struct Losses {
 }
 
 impl Losses {
+    pub(super) const NONE: Losses = Losses {
+        ranges: LostRanges::new(),
+        degraded_stripes: 0,
+        least_spare: usize::MAX,
+    };
+
     /// Scans the stripes only if the tally says that something is wrong.
     pub(super) fn known(pool: &Pool, store: &Store, suspects: &Suspects) -> Result<Losses> {
-        let mut losses = Losses {
-            ranges: LostRanges::new(),
-            degraded_stripes: 0,
-            least_spare: usize::MAX,
-        };
+        let mut losses = Losses::NONE;
         let tally = store.tally();
         let is_all_recorded_well = tally.wounded == 0 && tally.is_within_reach(pool);
         for id in suspects.stripes() {
@@ -43,7 +45,12 @@ impl Losses {
         Ok(losses)
     }
 
-    fn add(&mut self, pool: &Pool, suspects: &Suspects, encoding: &Encoding) -> Result<()> {
+    pub(super) fn add(
+        &mut self,
+        pool: &Pool,
+        suspects: &Suspects,
+        encoding: &Encoding,
+    ) -> Result<()> {
         let codec = pool.codec(&encoding.code)?;
         let with_suspects = |damage: Damage| suspects.added_to(damage, encoding);
         let hit = with_suspects(Damage::known(encoding, |disk| pool.is_online(disk)))

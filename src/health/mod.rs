@@ -8,7 +8,7 @@ mod memory;
 mod problems;
 
 use std::collections::BTreeMap;
-use std::ops::ControlFlow;
+use std::ops::{ControlFlow, Range};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -22,7 +22,7 @@ use crate::fs::{LostRanges, Tree};
 use crate::meta::{Ino, LOST_STRIPE, Store};
 use crate::pool::{DiskId, Pool};
 use crate::space::{Layout, Ledger};
-use crate::stripe::Suspects;
+use crate::stripe::{Encoding, Suspects};
 use crate::text;
 use losses::Losses;
 use memory::Memory;
@@ -258,6 +258,14 @@ impl Examiner {
             &self.store,
             Losses::known(&self.pool, &self.store, &self.suspects)?.ranges,
         )
+    }
+
+    /// The ranges of one stripe's data that cannot be read.
+    pub(crate) fn lost_in(&self, encoding: &Encoding) -> Result<Vec<Range<u32>>> {
+        let mut losses = Losses::NONE;
+        losses.add(&self.pool, &self.suspects, encoding)?;
+        let mut lost = losses::in_data(&self.store, losses.ranges)?;
+        Ok(lost.remove(&encoding.stripe).unwrap_or_default())
     }
 
     /// Their paths, and how many there are.

@@ -4,6 +4,7 @@
 pub(crate) mod audit;
 mod compact;
 mod convert;
+mod evacuate;
 mod heal;
 mod members;
 mod prune;
@@ -181,6 +182,7 @@ pub(crate) struct Jobs {
     is_stopping: AtomicBool,
     /// When the rate limit will have caught up with what jobs have read.
     paid_until: Mutex<Duration>,
+    unrepairable: Mutex<evacuate::Unrepairable>,
 }
 
 impl Jobs {
@@ -202,6 +204,7 @@ impl Jobs {
             membership: Mutex::default(),
             is_stopping: AtomicBool::new(false),
             paid_until: Mutex::default(),
+            unrepairable: Mutex::default(),
         })
     }
 

@@ -76,6 +76,9 @@ impl Job for Rebuild {
                 self.step(step, progress)
             };
         }
+        if !step.evacuate(|| step.is_interrupted())? {
+            return Ok(false);
+        }
         let has_checked = step.jobs.update_members(healer.relocates)?;
         if !has_checked || step.owners.examiner.notes().has_bad_metadata {
             step.check_metadata(Depth::Size, true);

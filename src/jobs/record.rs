@@ -104,6 +104,9 @@ impl Step<'_> {
             record().inspect_err(|_| self.remember(&stripe, &findings, &[]))?;
         }
         self.remember(&healed, &findings, &staged);
+        if findings.damage.shards().count() > stripe.codec.tolerance() {
+            self.note_unrepairable(stripe.stripe);
+        }
         if !findings.faulty.is_empty()
             && !stripe.is_wounded()
             && !findings

@@ -53,6 +53,9 @@ impl Job for Scrub {
             return Ok(false);
         }
         if !is_dry_run {
+            if !step.evacuate(|| step.is_interrupted())? {
+                return Ok(false);
+            }
             step.jobs.update_members(false)?;
             store.collect_orphans()?;
         }

@@ -124,6 +124,11 @@ impl<'a> Step<'a> {
             || tally.done_bytes >= self.most_bytes
     }
 
+    /// Whether it is a job's, and not the worker's upkeep.
+    pub(super) fn is_of_job(&self) -> bool {
+        self.job.is_some()
+    }
+
     pub(super) fn is_interrupted(&self) -> bool {
         self.interrupt.load(Ordering::Relaxed)
     }

@@ -67,7 +67,8 @@ impl Jobs {
         }
     }
 
-    /// What cannot wait for a job: a broken index, damage that a read met, too many runs.
+    /// What cannot wait for a job: a broken index, damage that a read met or whose files are gone,
+    /// too many runs.
     pub(crate) fn keep_up(&self) -> Result<()> {
         let store = &self.owners.store;
         let is_broken = store.index_is_broken() && store.loss().is_none();
@@ -86,7 +87,8 @@ impl Jobs {
         {
             healer.heal(id).and(step.record_repairs())?;
         }
-        renewed.and(store.merge_runs(u64::MAX))
+        let evacuated = step.evacuate_if_due();
+        renewed.and(store.merge_runs(u64::MAX)).and(evacuated)
     }
 
     /// Whether the job waits for disks, since it would leave stripes weaker than it found them.

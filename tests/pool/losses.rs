@@ -2,8 +2,9 @@
 
 use std::fs;
 use std::os::fd::AsRawFd;
+use std::os::unix::fs::FileExt;
 
-use crate::harness::{MIB, Pool, files, flip_byte};
+use crate::harness::{MIB, Pool, SEALED, files, flip_byte};
 
 fn import_afresh(pool: &Pool) {
     fs::remove_file(pool.path("tank.toml")).unwrap();
@@ -244,4 +245,87 @@ fn a_loss_cannot_be_accepted_once_the_journals_disks_are_back() {
     );
     pool.remount();
     files::verify(&pool.mnt.join("file"), 1, MIB);
+}
+
+/// A mounted pool with one stripe of small files, in which one spot has rotted on two disks of three.
+/// Shard 1 ends with the list of the stripe's owners.
+fn pool_with_a_lost_spot(arguments: &str, spot: fn(u64) -> u64) -> Pool {
+    let mut pool = Pool::mounted(3, &format!("--code rs:n=3,k=2 {arguments}"));
+    for at in 0..100 {
+        fs::write(pool.mnt.join(at.to_string()), files::text(at, 10_000)).unwrap();
+    }
+    pool.ok("sync POOL");
+    pool.ok("compact POOL");
+    pool.unmount();
+    assert_eq!(pool.shards(0).len(), 1);
+    let all = (0..3).flat_map(|disk| pool.shards(disk));
+    for shard in all.filter(|it| it.extension().unwrap() != "0") {
+        flip_byte(&shard, spot(shard.metadata().unwrap().len()));
+    }
+    pool.mount("");
+    pool
+}
+
+fn damaged_files(pool: &Pool) -> Vec<std::path::PathBuf> {
+    let names = pool.json(4, "scrub POOL")["damaged_files"].clone();
+    let names: Vec<String> = serde_json::from_value(names).unwrap();
+    assert!((1..20).contains(&names.len()));
+    names.iter().map(|it| pool.mnt.join(&it[1..])).collect()
+}
+
+/// Each disk in turn is not needed to read what is there.
+fn assert_has_parity(pool: &mut Pool) {
+    pool.wait_for_health("healthy");
+    let expected = files::tree(&pool.mnt);
+    pool.unmount();
+    pool.ok("check POOL");
+    for disk in 0..3 {
+        pool.take_away(&[disk]);
+        pool.mount("ro");
+        files::assert_tree(&pool.mnt, &expected);
+        pool.unmount();
+        pool.bring_back(&[disk]);
+    }
+}
+
+#[test]
+fn files_get_their_parity_back_when_their_damaged_neighbours_are_deleted_or_replaced() {
+    let middle: fn(u64) -> u64 = |length| length / 2;
+    let delete: fn(&std::path::Path) = |path| fs::remove_file(path).unwrap();
+    let overwrite: fn(&std::path::Path) =
+        |path| files::open(path, 0).write_all_at(&[1; 10_000], 0).unwrap();
+    let truncate: fn(&std::path::Path) = |path| files::open(path, 0).set_len(0).unwrap();
+    for (arguments, let_go) in [("", delete), ("", overwrite), (SEALED, truncate)] {
+        let mut pool = pool_with_a_lost_spot(arguments, middle);
+        damaged_files(&pool).iter().for_each(|path| let_go(path));
+        assert_has_parity(&mut pool);
+    }
+}
+
+#[test]
+fn files_get_their_parity_back_when_the_snapshot_with_the_damage_is_deleted() {
+    let mut pool = pool_with_a_lost_spot("", |length| length / 2);
+    let damaged = damaged_files(&pool);
+    pool.ok("snapshot create POOL a");
+    damaged
+        .iter()
+        .for_each(|path| fs::remove_file(path).unwrap());
+    pool.ok("snapshot create POOL b");
+    pool.exits(4, "scrub POOL");
+    pool.unmount();
+    pool.ok("snapshot delete POOL a");
+    pool.ok("rebuild POOL");
+    pool.mount("");
+    files::assert_tree(&pool.mnt.join(".snapshots/b"), &files::tree(&pool.mnt));
+    assert_has_parity(&mut pool);
+}
+
+#[test]
+fn files_get_their_parity_back_though_the_list_of_their_stripe_is_lost() {
+    let mut pool = pool_with_a_lost_spot("", |length| length - 20);
+    pool.command("scrub POOL").output().unwrap();
+    for name in pool.status()["damaged_files"].as_array().unwrap() {
+        fs::remove_file(pool.mnt.join(&name.as_str().unwrap()[1..])).unwrap();
+    }
+    assert_has_parity(&mut pool);
 }
