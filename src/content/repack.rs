@@ -22,7 +22,7 @@ use crate::disk::{Lane, PAGE_BYTES, afford};
 use crate::error::{Error, Result};
 use crate::meta::{Extent, Ino, Owner, Store, Stripe, keys, references};
 use crate::pool::Pool;
-use crate::space::{LEAST_DEAD_SHARE, Ledger, Purpose};
+use crate::space::{LEAST_DEAD_SHARE, Ledger, Portion, Purpose};
 use crate::stripe::{StripeId, Stripes, Traffic};
 use crate::sync::Mutex;
 use weigher::Weigher;
@@ -74,6 +74,31 @@ pub(crate) struct Victims {
     pub dead_bytes: u64,
     /// The live ones as they were written.
     data_bytes: u64,
+}
+
+/// How much of a copy may be made in borrowed room. Data may compress worse than it did, and what
+/// its old stripes do not give back would be gone from the margin that compaction needs.
+struct Loan {
+    /// What the old stripes take, less what was copied so far.
+    returning_bytes: u64,
+    /// What is yet to be copied.
+    data_bytes: u64,
+    /// Whether it is copied at a lower level of compression.
+    may_expand: bool,
+}
+
+impl Loan {
+    /// Call it once for each new stripe.
+    fn covers(&mut self, made: Portion) -> bool {
+        // What is likely to grow is judged as a whole, or it could be stuck halfway with two copies.
+        let in_all = made.room_of(self.data_bytes).filter(|_| self.may_expand);
+        let is_covered = in_all.unwrap_or(made.stored_bytes.into()) <= self.returning_bytes;
+        self.returning_bytes = self
+            .returning_bytes
+            .saturating_sub(made.stored_bytes.into());
+        self.data_bytes = self.data_bytes.saturating_sub(made.data_bytes.into());
+        is_covered
+    }
 }
 
 pub(crate) struct Repacker {
@@ -135,20 +160,19 @@ impl Repacker {
             Compaction::Desperate => 0,
             _ => OWN_STRIPE_BYTES / 2,
         };
-        let (mut best, compresses) = (BTreeMap::new(), self.pool.state().compression.is_on());
+        let (mut best, level) = (BTreeMap::new(), self.pool.state().compression);
         let weights = self.store.weights();
         for record in self.store.walk_stripes(StripeId(0)) {
             let (id, stripe) = record?;
-            let (room, expands) = (
-                weights.footprint(&stripe),
-                stripe.expanding_bytes().filter(|_| !compresses),
-            );
+            let (room, expands) = (weights.footprint(&stripe), stripe.expanding_bytes(level));
             let is_short = u64::from(stripe.data_bytes) < short_bytes;
-            if stripe.encoding.is_some()
-                && (is_short || room.gain(expands, effort.least_dead_share()).is_some())
-            {
-                let live = room.copy_bytes(expands);
-                let dead = room.stored_bytes().saturating_sub(live);
+            // Only trying tells what a lower level makes of it.
+            let gain = room.gain(
+                expands.filter(|_| !level.is_on()),
+                effort.least_dead_share(),
+            );
+            if stripe.encoding.is_some() && (is_short || gain.is_some()) {
+                let (live, dead) = (room.copy_bytes(expands), gain.unwrap_or(room.dead_bytes));
                 best.insert(
                     (live * 100 / (live + dead).max(1), id),
                     (live, dead, stripe.held_bytes()),
@@ -351,7 +375,7 @@ impl Repacker {
         for &(ino, Extent { offset, length, .. }) in extents {
             packing::push_owner(&mut owners, ino, offset, length);
         }
-        let mut returning = Some(self.room_of_sources(extents)?);
+        let mut loan = self.loan_for(extents)?;
         for owners in packing::pack(
             &owners,
             self.sealer.most_capacity()?,
@@ -377,13 +401,9 @@ impl Repacker {
             }
             let (mut load, mut sealed) = (Load::new(owners, parts), 0);
             while load.bytes() > 0 {
-                // Data may compress worse than it did, and what is not given back is no loan.
-                let purpose = |bytes: u64| {
-                    returning = returning.and_then(|it| it.checked_sub(bytes));
-                    match purpose {
-                        Purpose::Loan | Purpose::Rescue if returning.is_none() => Purpose::Surplus,
-                        other => other,
-                    }
+                let purpose = |made: Portion| match purpose {
+                    Purpose::Loan | Purpose::Rescue if !loan.covers(made) => Purpose::Surplus,
+                    other => other,
                 };
                 let stripe =
                     self.sealer
@@ -396,17 +416,22 @@ impl Repacker {
         Ok(())
     }
 
-    /// What the stripes of these extents take, and the little that a copy may take more by rounding
-    /// and by its list of owners.
-    fn room_of_sources(&self, extents: &[(Ino, Extent)]) -> Result<u64> {
-        let mut bytes = (extents.len() * OWNER_BYTES) as u64;
+    fn loan_for(&self, extents: &[(Ino, Extent)]) -> Result<Loan> {
+        let level = self.pool.state().compression;
+        // A copy may take a little more for its list of owners, and by rounding.
+        let mut loan = Loan {
+            returning_bytes: (extents.len() * OWNER_BYTES) as u64,
+            data_bytes: extents.iter().map(|(_, it)| u64::from(it.length)).sum(),
+            may_expand: false,
+        };
         for id in sources_of(extents) {
             if let Some(stripe) = self.store.read(|txn| txn.stripe(id))? {
+                loan.may_expand |= stripe.expanding_bytes(level).is_some();
                 let stored = stripe.encoding.map_or(stripe.data_bytes, |it| it.bytes);
-                bytes += u64::from(stored) + PAGE_BYTES as u64;
+                loan.returning_bytes += u64::from(stored) + PAGE_BYTES as u64;
             }
         }
-        Ok(bytes)
+        Ok(loan)
     }
 
     /// How many shards the new stripe must have to spare, which is as many as any source has, and
@@ -419,10 +444,9 @@ impl Repacker {
         if effort == Compaction::Desperate {
             return Ok((tolerance.saturating_sub(unplaced), Purpose::Rescue));
         }
-        let sources = sources_of(extents);
         // Journaled data has had its room promised.
         let (mut spare, mut purpose) = (0, Purpose::Promised);
-        for id in sources.iter().copied() {
+        for id in sources_of(extents) {
             spare = spare.max(match self.store.pin(id)? {
                 Some(stripe) => {
                     purpose = Purpose::Loan;
@@ -438,15 +462,6 @@ impl Repacker {
             return Err(Error::NoSpace(
                 "a disk is missing, so a new stripe would be weaker than the old".to_owned(),
             ));
-        }
-        // What is likely to grow borrows nothing, or it could be stuck halfway with two copies.
-        let level = self.pool.state().compression.0;
-        for id in sources {
-            let source = self.store.read(|txn| txn.stripe(id))?;
-            if source.is_some_and(|it| it.expanding_bytes().is_some() && it.compression().0 > level)
-            {
-                purpose = Purpose::Surplus;
-            }
         }
         Ok((spare, purpose))
     }

@@ -295,8 +295,16 @@ impl Room {
                 self.pool.sleep(PAUSE);
                 continue;
             }
-            // Merging short stripes frees inodes, which `df` cannot foresee.
-            if !may_fit && !self.ledger.is_short_of_inodes() {
+            // `df` cannot foresee how well a lower level compresses, nor that merging short stripes
+            // frees inodes.
+            let unsure = self
+                .store
+                .usage()
+                .unsure_bytes(self.pool.state().compression);
+            if !may_fit
+                && self.obtainable_bytes() + unsure < bytes
+                && !self.ledger.is_short_of_inodes()
+            {
                 return Err(Errno::NOSPC.into());
             }
             // More stripes may have been weighed since the last search.

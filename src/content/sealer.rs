@@ -14,7 +14,7 @@ use crate::disk::{Lane, afford_roomy};
 use crate::error::{Error, Result};
 use crate::meta::{FrameMap, Owner, Packing, Store, Stripe, Txn, keys};
 use crate::pool::Pool;
-use crate::space::Purpose;
+use crate::space::{Portion, Purpose};
 use crate::stripe::{Pinned, StripeId, Stripes, Traffic};
 use crate::sync::{Mutex, MutexGuard};
 
@@ -175,12 +175,15 @@ impl Sealer {
         _: &Turn,
         load: &mut Load,
         spare: usize,
-        purpose: impl FnOnce(u64) -> Purpose,
+        purpose: impl FnOnce(Portion) -> Purpose,
     ) -> Result<NewStripe> {
         let (id, packer) = (self.stripes.new_id(), self.packer()?);
         let packed = packer.pack(id, load)?;
         let parts = packed.parts(load);
-        let purpose = purpose(parts.iter().map(|part| part.len() as u64).sum());
+        let purpose = purpose(Portion {
+            data_bytes: packed.data_bytes as u32,
+            stored_bytes: parts.iter().map(|part| part.len() as u32).sum(),
+        });
         let stripe = self.stripes.write(id, &parts, spare, purpose)?;
         if packed.data_bytes as u64 >= OWN_STRIPE_BYTES {
             let ratio_percent = 100 * packed.data_bytes as u64 / u64::from(stripe.bytes);

@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::records::Stripe;
-use crate::pool::{DiskId, Pool, State};
+use crate::pool::{Compression, DiskId, Pool, State};
 use crate::space::{FULL_SHARD_BYTES, Footprint, LEAST_DEAD_SHARE, Layout, Usage};
 use weights::Weights;
 
@@ -60,10 +60,15 @@ impl Tally {
             change(&mut usage.dead_bytes, room.dead_bytes);
             change(&mut usage.doubtful_bytes, room.doubtful_bytes);
             change(&mut usage.reclaimable_bytes, gain(None));
-            change(
-                &mut usage.reclaimable_uncompressed_bytes,
-                gain(stripe.expanding_bytes()),
-            );
+            if let Some(total) = usage
+                .reclaimable_at_level
+                .get_mut(usize::from(stripe.compression().0))
+            {
+                change(
+                    total,
+                    gain(None).saturating_sub(gain(stripe.expanding_bytes(Compression::default()))),
+                );
+            }
         }
         room
     }

@@ -22,7 +22,7 @@ pub(crate) struct Portion {
 
 impl Portion {
     /// The room of so much data like this, if this is any.
-    fn room_of(self, data_bytes: u64) -> Option<u64> {
+    pub(crate) fn room_of(self, data_bytes: u64) -> Option<u64> {
         (data_bytes * u64::from(self.stored_bytes)).checked_div(self.data_bytes.into())
     }
 }
@@ -92,8 +92,8 @@ impl Footprint {
         self.used_bytes + self.dead_bytes
     }
 
-    /// The most that a copy of the live bytes takes. With `expands`, they are compressed and their
-    /// copy would not be, and are so many.
+    /// The most that a copy of the live bytes takes. With `expands`, they are so many, and their
+    /// copy is compressed less or not at all.
     pub(crate) fn copy_bytes(self, expands: Option<u64>) -> u64 {
         expands.map_or(self.used_bytes + self.doubtful_bytes, uncompressed_room)
     }

@@ -14,7 +14,7 @@ use super::{
 use crate::code::Codec;
 use crate::disk::Space;
 use crate::error::Result;
-use crate::pool::{DiskId, Pool, State};
+use crate::pool::{Compression, DiskId, Pool, State};
 use crate::sync::{Condvar, Mutex};
 
 /// How long to wait for writes under way, where only their claims stand in the way of another.
@@ -22,6 +22,8 @@ const PATIENCE: Duration = Duration::from_millis(250);
 const MAX_WAITS: usize = 40;
 /// More stripes than one flush of all the buffers makes.
 const STRIPES_PER_FLUSH: u64 = 64;
+/// Those of zstd that a pool can have, and none.
+const LEVELS: usize = 20;
 
 pub(super) type Amounts = BTreeMap<DiskId, Amount>;
 
@@ -38,12 +40,22 @@ pub(crate) struct Usage {
     pub doubtful_bytes: u64,
     /// Those of them that the compaction of a full pool is sure to free.
     pub reclaimable_bytes: u64,
-    /// The same if what it copies is no longer compressed.
-    pub reclaimable_uncompressed_bytes: u64,
+    /// For each level of compression, the part of those that a copy at a lower one may take again.
+    pub reclaimable_at_level: [u64; LEVELS],
     /// Bytes that are held in records, and not yet in shards.
     pub inline_bytes: u64,
     /// How many have large shards, and so need more room to be compacted.
     pub large_stripes: u64,
+}
+
+impl Usage {
+    /// The part of `reclaimable_bytes` that depends on how well this level compresses.
+    pub(crate) fn unsure_bytes(&self, level: Compression) -> u64 {
+        self.reclaimable_at_level
+            .iter()
+            .skip(usize::from(level.0) + 1)
+            .sum()
+    }
 }
 
 /// In bytes of files, before encoding.
@@ -215,10 +227,9 @@ impl Ledger {
         };
         let (least, most) = (size(&none), size(&books.returning));
         (books.size, books.room) = (books.size.min(most).max(least), None);
-        let reclaimable = match state.compression.is_on() {
-            true => usage.reclaimable_bytes,
-            false => usage.reclaimable_uncompressed_bytes,
-        };
+        let reclaimable = usage
+            .reclaimable_bytes
+            .saturating_sub(usage.unsure_bytes(state.compression));
         let room = (books.size + reclaimable).saturating_sub(usage.live_bytes + usage.dead_bytes);
         Capacity {
             used_bytes: usage.live_bytes + usage.doubtful_bytes + books.promised_bytes,

@@ -174,6 +174,16 @@ fn punch((file, count): (fs::File, usize), block_bytes: usize, part: std::ops::R
     file.sync_all().unwrap();
 }
 
+/// But for what its records may take.
+fn write_what_df_shows(pool: &Pool, name: &str) -> usize {
+    let length = (files::free_bytes(&pool.mnt) as usize).saturating_sub(MIB);
+    if length > 0 {
+        files::write(&pool.mnt.join(name), 1, length);
+    }
+    pool.ok("status POOL");
+    length
+}
+
 /// In blocks of several frames, and within each frame.
 #[test]
 #[ignore = "needs root"]
@@ -205,9 +215,7 @@ fn df_shows_what_punching_zeros_or_noise_out_of_a_full_pool_frees() {
             pool.remount();
             assert!(pool.shard_bytes() <= before + before / 100);
         }
-        let free = files::free_bytes(&pool.mnt) as usize;
-        files::write(&pool.mnt.join("more"), 1, free.saturating_sub(MIB));
-        pool.ok("status POOL");
+        write_what_df_shows(&pool, "more");
     }
 }
 
@@ -232,7 +240,9 @@ fn a_snapshot_is_charged_for_the_room_that_its_own_bytes_take() {
                 pool.json(0, line)["freed_bytes"].as_u64().unwrap() as usize
             ));
         }
-        assert!(pool.figure("used_bytes").abs_diff(4 * MIB - expected) < MIB / 16);
+        wait_until("it is free", || {
+            pool.figure("used_bytes").abs_diff(4 * MIB - expected) < MIB / 16
+        });
     }
 }
 
@@ -242,6 +252,7 @@ fn a_conversion_that_makes_data_larger_leaves_a_full_pool_its_margin() {
     let lab = Lab::new(&[64; 3]);
     let mut pool = lab.pool("--compress zstd-6");
     pool.mount("");
+    let size = files::free_bytes(&pool.mnt) as usize;
     // Short repeats, which the lowest level does not look for.
     let mut random = fastrand::Rng::with_seed(1);
     let words: Vec<Vec<u8>> = (0..1000).map(|seed| files::bytes(seed, 5)).collect();
@@ -257,6 +268,10 @@ fn a_conversion_that_makes_data_larger_leaves_a_full_pool_its_margin() {
         .step_by(2)
         .map(|it| pool.mnt.join(it.to_string()));
     half.for_each(|path| fs::remove_file(path).unwrap());
-    files::write(&pool.mnt.join("noise"), 1, 4 * MIB);
-    pool.ok("status POOL");
+    let written = write_what_df_shows(&pool, "first");
+    pool.ok("convert POOL --compress zstd-6");
+    wait_until("df shows the rest", || {
+        written + files::free_bytes(&pool.mnt) as usize > size * 4 / 10
+    });
+    write_what_df_shows(&pool, "second");
 }

@@ -7,6 +7,7 @@ use parking_lot::Mutex;
 
 use crate::error::Result;
 use crate::meta::{Store, Stripe, Txn};
+use crate::pool::Compression;
 use crate::space::{Footprint, Portion, Weight};
 use crate::stripe::StripeId;
 
@@ -35,9 +36,12 @@ impl Stripe {
             .then_some((encoding.stripe, whole))
     }
 
-    /// The bytes that a copy without compression would take more room for, if there are such.
-    pub(crate) fn expanding_bytes(&self) -> Option<u64> {
-        self.compressed().map(|_| self.held_bytes())
+    /// Its held bytes, if a copy at this level may take more room than they do now.
+    pub(crate) fn expanding_bytes(&self, level: Compression) -> Option<u64> {
+        let is_lower = level.0 < self.compression().0;
+        self.compressed()
+            .filter(|_| is_lower)
+            .map(|_| self.held_bytes())
     }
 }
 
