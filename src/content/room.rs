@@ -317,6 +317,8 @@ impl Room {
                 (reclaimable_at_search, searches) = (Some(reclaimable), searches + 1);
             }
             let group = victims.pop_front().ok_or(Errno::NOSPC)?;
+            // Moving extents leaves dead records.
+            has_squeezed &= !victims.is_empty();
             match self.repacker.repack(
                 &group.stripes,
                 Compaction::Desperate,

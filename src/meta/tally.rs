@@ -56,7 +56,9 @@ impl Tally {
         change(&mut usage.live_bytes, room.used_bytes);
         change(&mut usage.snapshot_bytes, room.snapshot_bytes);
         if stripe.encoding.is_some() {
-            let gain = |expands| room.gain(expands, LEAST_DEAD_SHARE).unwrap_or(0);
+            // The share that is not worth a copy also pays for the copy's rounding and records.
+            let unspent = |gain: u64| gain - room.stored_bytes() / LEAST_DEAD_SHARE;
+            let gain = |expands| room.gain(expands, LEAST_DEAD_SHARE).map_or(0, unspent);
             change(&mut usage.dead_bytes, room.dead_bytes);
             change(&mut usage.doubtful_bytes, room.doubtful_bytes);
             change(&mut usage.reclaimable_bytes, gain(None));

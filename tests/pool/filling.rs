@@ -510,3 +510,18 @@ fn fallocate_gets_all_that_df_shows_and_takes_only_what_it_asks() {
         pool.ok("status POOL");
     }
 }
+
+#[test]
+#[ignore = "needs root"]
+fn fallocate_gets_the_room_of_deleted_files_that_df_shows() {
+    let lab = Lab::new(&[80; 3]);
+    let mut pool = lab.pool("--code rs:n=3,k=2");
+    pool.mount("");
+    for seed in (0..fill(&pool, "", 100_000)).step_by(2) {
+        fs::remove_file(pool.mnt.join(seed.to_string())).unwrap();
+    }
+    shell(&pool.mnt, "touch file; sync file");
+    let free = free_bytes(&pool.mnt);
+    assert!(free > 16 * MIB as u64);
+    shell(&pool.mnt, &format!("fallocate -l {free} file"));
+}

@@ -31,7 +31,8 @@ use crate::text;
 const SAMPLED_FRAMES: usize = 32;
 /// A higher level would take long, and could only find that less room is in use.
 const HIGHEST_SAMPLING_LEVEL: u8 = 3;
-/// In the background it works for about this long, and then rests so many times as long as it has.
+/// In the background it works for about this long. While files change, which outdates that work, it
+/// then rests so many times as long.
 const SLICE_TIME: Duration = Duration::from_millis(100);
 const REST_PER_WORK: u32 = 3;
 /// The file is written whole, so after that it is left alone for this long for each weight in it.
@@ -87,7 +88,9 @@ impl Weigher {
         if started >= self.pace.lock().weigh_at {
             while self.weigh_next() && self.pool.uptime() < started + SLICE_TIME {}
             let now = self.pool.uptime();
-            self.pace.lock().weigh_at = now + REST_PER_WORK * (now - started);
+            if self.store.backlog().times.is_some() {
+                self.pace.lock().weigh_at = now + REST_PER_WORK * (now - started);
+            }
         }
         if started >= self.pace.lock().save_at {
             self.save();
