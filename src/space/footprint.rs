@@ -21,9 +21,10 @@ pub(crate) struct Portion {
 }
 
 impl Portion {
-    /// The room of so much data like this, if this is any.
+    /// The room of so much data like this, if this is any. Rounded up, so that parts add up to the whole.
     pub(crate) fn room_of(self, data_bytes: u64) -> Option<u64> {
-        (data_bytes * u64::from(self.stored_bytes)).checked_div(self.data_bytes.into())
+        let scaled = data_bytes * u64::from(self.stored_bytes);
+        (self.data_bytes > 0).then(|| scaled.div_ceil(self.data_bytes.into()))
     }
 }
 
