@@ -139,7 +139,10 @@ impl Lifetimes {
     fn destroy(&self, ino: Ino) -> Result<()> {
         let is_nameless =
             |txn: &Txn| Ok(txn.get(&keys::inode(ino))?.filter(|inode| inode.links == 0));
-        if self.store.read(is_nameless)?.is_some() {
+        if let Some(inode) = self.store.read(is_nameless)? {
+            if inode.attribute_bytes > 0 {
+                self.store.check_headroom_to_preserve(ino)?;
+            }
             self.writer.shed_extents(ino, 0..u64::MAX, true)?;
         }
         self.content.maintain(|unsealed, txn| {

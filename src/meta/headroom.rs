@@ -4,10 +4,10 @@
 //! changes many records therefore commits before they outgrow the room, and work that adds to them
 //! stops while there is enough left to delete snapshots and to add disks.
 
-use super::Store;
 use super::checkpoint::{self, PART_BYTES};
 use super::log::EPOCH_BYTES;
-use crate::error::Result;
+use super::{Ino, Store};
+use crate::error::{Error, Result};
 use crate::pool::DiskId;
 
 /// What work that adds records leaves on each disk. It is less than a full drive's ballast.
@@ -39,6 +39,18 @@ impl Store {
     /// One part is always worth trying, since a drive that is full gives up its ballast.
     pub(super) fn room_to_merge(&self) -> u64 {
         self.headroom().max(PART_BYTES as u64)
+    }
+
+    /// Fails if a snapshot may have to keep the inode's records, and there is no room for that.
+    pub(crate) fn check_headroom_to_preserve(&self, ino: Ino) -> Result<()> {
+        let kept_below = self.read(|txn| Ok(txn.catalog().latest().map(|it| it.1.next_ino)))?;
+        if kept_below.is_some_and(|next| ino < next) && self.headroom() < RESERVE_BYTES {
+            return Err(Error::NoSpace(
+                "the drives have no room for what a snapshot keeps of it; delete snapshots"
+                    .to_owned(),
+            ));
+        }
+        Ok(())
     }
 
     /// Call it between the transactions of work that deletes, which must go on however little room

@@ -460,3 +460,30 @@ fn drives_with_no_room_to_fold_the_journal_take_a_disk_and_get_their_copies() {
     pool.check_finished(&files);
     assert!(pool.service().owners.store.spare_copies() >= pool.world.tolerance);
 }
+
+/// Destroying them saves their attributes for the snapshot.
+#[test]
+fn files_that_were_open_when_deleted_do_not_keep_a_full_pool_from_starting() {
+    let mut pool = Crowded::new(0, 40);
+    pool.take_snapshot().unwrap();
+    let owners = pool.service().owners.clone();
+    for name in pool.hashes(b"").into_keys() {
+        owners.fs.remove(Ino::ROOT, &name, false).unwrap();
+    }
+    owners.store.commit(()).unwrap();
+    owners.store.squeeze(u64::MAX).unwrap();
+    drop(owners);
+    pool.leave(2 * MIB);
+    pool.restart();
+    delete_snapshots(pool.service(), pool.names()).unwrap();
+    pool.restart();
+    pool.check_finished(&Hashes::new());
+    assert!(
+        pool.service()
+            .owners
+            .store
+            .walk(|it| keys::orphan(Ino(it)), 0)
+            .next()
+            .is_none()
+    );
+}
