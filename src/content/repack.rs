@@ -20,7 +20,7 @@ use super::source::{Source, Sources};
 use super::{Content, extents};
 use crate::disk::{Lane, PAGE_BYTES, afford};
 use crate::error::{Error, Result};
-use crate::meta::{Extent, Ino, Owner, Store, Stripe, keys, references};
+use crate::meta::{Extent, Ino, Owner, Store, Stripe, keys, references, rollback};
 use crate::pool::Pool;
 use crate::space::{LEAST_DEAD_SHARE, Ledger, Portion, Purpose};
 use crate::stripe::{StripeId, Stripes, Traffic};
@@ -253,7 +253,7 @@ impl Repacker {
     }
 
     pub(super) fn pack_inline(&self) -> Result<()> {
-        if self.store.access.is_locked() {
+        if self.store.access.is_locked() || rollback::is_pending(&self.store) {
             return Ok(());
         }
         let inline = self.store.walk(|id| keys::inline_data(StripeId(id)), 0);

@@ -241,6 +241,7 @@ impl Room {
         let (enough, mut has_swept) = (self.sweeper.freed_bytes() + bytes, false);
         while self.sweeper.freed_bytes() <= enough && self.sweeper.sweep_some()?.is_some() {
             self.commits.limit_backlog()?;
+            self.store.keep_headroom(|| self.commits.settle())?;
             has_swept = true;
         }
         Ok(has_swept)

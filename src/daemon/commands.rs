@@ -12,7 +12,7 @@ use crate::disk::s3::Address;
 use crate::error::{Error, Result, fail};
 use crate::health::Health;
 use crate::jobs::{Kind, Options, Outcome, Ticket, audit};
-use crate::meta::Ino;
+use crate::meta::{Ino, rollback};
 use crate::pool::{features, resolved};
 use crate::text;
 
@@ -215,6 +215,9 @@ impl Service {
         self.owners.pool.probe(|_, _| true);
         if matches!(work, Work::Job(Kind::Scrub)) && self.owners.pool.priced().is_empty() {
             options.minimizes_sent = false;
+        }
+        if work.moves_extents() {
+            rollback::check_not_stalled(&self.owners.store)?;
         }
         let mut replaced = None;
         let kind = match work {

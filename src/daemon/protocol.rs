@@ -102,6 +102,13 @@ pub(crate) enum Work {
 }
 
 impl Work {
+    pub(crate) fn moves_extents(&self) -> bool {
+        match self {
+            Work::Job(kind) => kind.moves_extents(),
+            _ => matches!(self, Work::Convert { .. } | Work::Compress { .. }),
+        }
+    }
+
     /// Whether its purpose is a healthy pool.
     pub(crate) fn judges_health(&self) -> bool {
         matches!(

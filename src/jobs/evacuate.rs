@@ -11,7 +11,7 @@ use std::time::Duration;
 use super::audit;
 use super::step::Step;
 use crate::error::{Error, Result};
-use crate::meta::{Body, Owner};
+use crate::meta::{Body, Owner, rollback};
 use crate::stripe::{StripeId, Traffic};
 
 /// The stripes are looked at this often, or less if that would take over a tenth of the time.
@@ -65,7 +65,10 @@ impl Step<'_> {
     /// Tries each stripe that has changed since it last was. Returns whether it got through them all.
     pub(super) fn evacuate(&self, must_yield: impl Fn() -> bool) -> Result<bool> {
         let owners = self.owners;
-        if owners.store.access.is_locked() || owners.ledger.shards_without_disk()? > 0 {
+        if owners.store.access.is_locked()
+            || rollback::is_pending(&owners.store)
+            || owners.ledger.shards_without_disk()? > 0
+        {
             return Ok(true);
         }
         let (noted, mut unlisted) = (

@@ -51,6 +51,11 @@ pub(crate) enum Kind {
 }
 
 impl Kind {
+    /// Whether it changes files' records, which it cannot while a rollback is due.
+    pub(crate) fn moves_extents(self) -> bool {
+        matches!(self, Kind::Compact | Kind::Convert)
+    }
+
     /// Where its position is saved. Scans and dry runs are not worth that.
     fn key(self) -> Option<Key<Progress>> {
         Some(keys::job(match self {

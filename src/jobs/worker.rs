@@ -10,6 +10,7 @@ use super::{
 };
 use crate::error::Result;
 use crate::fs::LostRanges;
+use crate::meta::rollback;
 use crate::stripe::Depth;
 use crate::text;
 
@@ -106,6 +107,7 @@ impl Jobs {
             && !entry.progress.is_paused
             && (kind == Kind::DryRun || self.owners.content.can_change())
             && !self.lacks_disks(kind)
+            && !(kind.moves_extents() && rollback::is_pending(&self.owners.store))
     }
 
     pub(super) fn must_yield(&self, kind: Kind) -> bool {

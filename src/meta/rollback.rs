@@ -139,6 +139,10 @@ pub(crate) fn stall(store: &Store) -> Option<Error> {
     is_stalled.then(stalled)
 }
 
+pub(crate) fn check_not_stalled(store: &Store) -> Result<()> {
+    stall(store).map_or(Ok(()), Err)
+}
+
 fn stalled() -> Error {
     Error::ReadOnly(
         "a rollback has no room to finish, and until then the files show its result; make room on the \

@@ -298,6 +298,21 @@ fn a_stalled_rollback_keeps_its_snapshots_and_ends_when_another_is_deleted() {
     assert!(pool.problems().contains("delete other snapshots"));
     let refusal = pool.change_files().unwrap_err();
     assert_eq!(refusal.errno(), Errno::ROFS);
+    let compaction = Request::Run {
+        work: Work::Job(Kind::Compact),
+        options: Default::default(),
+        waits: false,
+    };
+    for request in [
+        compaction,
+        Request::Snapshot(SnapshotRequest::Create { name: None }),
+    ] {
+        let refusal = pool.service().handle(&request, &mut |_| true).unwrap_err();
+        assert!(
+            refusal.to_string().contains("no room to finish"),
+            "{refusal}"
+        );
+    }
     for needed in [b"0".to_vec(), kept] {
         let refusal = delete_snapshots(pool.service(), vec![b"1".to_vec(), needed]).unwrap_err();
         assert!(refusal.to_string().contains("needed by a rollback"));

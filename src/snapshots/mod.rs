@@ -133,6 +133,7 @@ impl Snapshots {
 
     /// Fails if no snapshot could be taken now, under this name if there is one.
     pub(crate) fn check_takeable(&self, name: Option<&[u8]>) -> Result<()> {
+        crate::meta::rollback::check_not_stalled(&self.store)?;
         self.content.check_writable()?;
         self.store.read(|txn| self.next_id(txn, name).map(drop))
     }

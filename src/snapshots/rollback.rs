@@ -13,7 +13,6 @@ impl Snapshots {
 
     /// Once this returns, the rollback is finished even after a crash. No change is taken until then.
     pub(crate) fn order_rollback(&self, id: SnapshotId) -> Result<Vec<u8>> {
-        rollback::stall(&self.store).map_or(Ok(()), Err)?;
         self.check_takeable(None)?;
         if self
             .store
