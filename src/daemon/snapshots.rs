@@ -47,7 +47,7 @@ pub(super) fn handle(
         SnapshotRequest::Predict { names } => {
             let (ids, _) = (ids_of(names)?, settle());
             Reply::Freed(Freed {
-                freed_bytes: snapshots.held_by(&ids)?,
+                freed_bytes: snapshots.freed_by_deleting(&ids)?,
             })
         }
         SnapshotRequest::Delete { names, waits } => {

@@ -268,15 +268,6 @@ impl<'a> Txn<'a> {
             .1)
     }
 
-    /// How much room in stripes it has left without any extent.
-    pub(crate) fn freed_bytes(&self) -> u64 {
-        let held = |stripe: &Option<Stripe>| stripe.as_ref().map_or(0, Stripe::used_bytes);
-        let changed = self.stripes.values();
-        changed
-            .map(|(before, now)| held(before).saturating_sub(held(now)))
-            .sum()
-    }
-
     /// Turns the changed stripe records into changes, dropping those with no live byte.
     pub(super) fn settle_stripes(&mut self) {
         for (id, (_, now)) in &mut self.stripes {

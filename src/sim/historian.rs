@@ -119,7 +119,7 @@ impl World {
         let ids = ids.collect();
         // Before the sweep, since what is deleted already must not count.
         let (predicted, listed) = (
-            owners.snapshots.held_by(&ids).unwrap(),
+            owners.snapshots.freed_by_deleting(&ids).unwrap(),
             owners.snapshots.list().unwrap(),
         );
         let stripes = owners

@@ -224,7 +224,7 @@ impl Snapshots {
     }
 
     /// The bytes of files that deleting all of these would free.
-    pub(crate) fn held_by(&self, ids: &BTreeSet<SnapshotId>) -> Result<u64> {
+    pub(crate) fn freed_by_deleting(&self, ids: &BTreeSet<SnapshotId>) -> Result<u64> {
         let held = holdings::held_alone(&self.store, |id| ids.contains(&id).then_some(()))?;
         Ok(held.values().sum())
     }

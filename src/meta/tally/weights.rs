@@ -63,9 +63,6 @@ impl Weights {
 
     /// How much room in stripes a transaction has left without any extent.
     pub(crate) fn freed_by(&self, txn: &Txn) -> u64 {
-        if self.0.lock().weights.is_empty() {
-            return txn.freed_bytes();
-        }
         let used = |it: &Option<Stripe>| it.as_ref().map_or(0, |it| self.footprint(it).used_bytes);
         let changed = txn.stripes.values();
         changed
