@@ -15,6 +15,7 @@ use std::time::{Duration, Instant};
 use rustix::event::{PollFd, PollFlags, poll};
 
 use super::block::open_connection;
+use super::cache::{page_bytes, page_start};
 use super::errand::{self, Errand};
 use crate::error::{Context, Result, fail};
 use crate::meta::Ino;
@@ -44,40 +45,55 @@ pub(super) fn evict(connection: &OwnedFd, files: Vec<u64>) -> Result<()> {
     errand::wait_for(Errand::Evict(files).command().stdin(share(connection)?))
 }
 
-/// An errand that is dropping the pages of one range, from the first to the last.
-pub(super) struct Eviction(Child);
+/// An errand that is dropping the pages of one range, from the first to the last. Keep it until it
+/// has ended, or it takes the daemon for dead.
+pub(super) struct Eviction {
+    errand: Child,
+    patience: Duration,
+}
 
 impl Eviction {
     pub(super) fn start(connection: &OwnedFd, ino: Ino, range: Range<u64>) -> Result<Eviction> {
+        // If there is just one page, no other is left behind the one that the errand waits for.
+        let is_one_page = range.end - page_start(range.start) <= page_bytes();
         let mut command = Errand::EvictRange { ino: ino.0, range }.command();
         command.stdin(share(connection)?).stdout(Stdio::piped());
-        let child = command.process_group(0).spawn();
-        child.map(Eviction).context(|| "cannot start a process")
+        Ok(Eviction {
+            errand: command
+                .process_group(0)
+                .spawn()
+                .context(|| "cannot start a process")?,
+            patience: if is_one_page {
+                2 * LOOK_INTERVAL
+            } else {
+                BLOCKED_TIME
+            },
+        })
     }
 
     /// Returns whether it has ended. It may not before the failed call is answered: a write keeps
     /// its last page locked if that was not cached before. The kernel never shows such a page.
-    pub(super) fn wait_unless_blocked(&mut self) -> bool {
+    pub(super) fn wait_unless_blocked(&mut self) -> Result<bool> {
         // Until it says that it begins, it may sleep for other reasons.
-        let _ = self.0.stdout.as_mut().map(|pipe| pipe.read(&mut [0]));
-        let (state, mut last_awake) = (format!("/proc/{}/status", self.0.id()), Instant::now());
-        while last_awake.elapsed() < BLOCKED_TIME {
+        let _ = self.errand.stdout.as_mut().map(|pipe| pipe.read(&mut [0]));
+        let (state, mut last_awake) =
+            (format!("/proc/{}/status", self.errand.id()), Instant::now());
+        loop {
             std::thread::sleep(LOOK_INTERVAL);
-            if !matches!(self.0.try_wait(), Ok(None)) {
-                return true;
-            }
-            if std::fs::read_to_string(&state).is_ok_and(|it| it.contains("State:\tR")) {
-                last_awake = Instant::now();
+            match self.errand.try_wait() {
+                Ok(Some(status)) if status.success() => return Ok(true),
+                Ok(Some(status)) => fail!("a process of the daemon's ended early ({status})"),
+                _ if std::fs::read_to_string(&state).is_ok_and(|it| it.contains("State:\tR")) => {
+                    last_awake = Instant::now()
+                }
+                _ if last_awake.elapsed() >= self.patience => return Ok(false),
+                _ => {}
             }
         }
-        false
     }
 
-    pub(super) fn finish(mut self) -> Result<()> {
-        match self.0.wait().context(|| "cannot wait for a process")? {
-            status if status.success() => Ok(()),
-            status => fail!("a process of the daemon's ended early ({status})"),
-        }
+    pub(super) fn has_ended(&mut self) -> bool {
+        !matches!(self.errand.try_wait(), Ok(None))
     }
 }
 

@@ -10,17 +10,21 @@
 use std::ops::Range;
 use std::os::fd::OwnedFd;
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
-use crossbeam_channel::{Receiver, Sender};
+use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
 
 use super::eviction::Eviction;
 use super::served::Served;
 use super::translate::errno;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, fail};
 use crate::meta::Ino;
 
 /// A caller holds its file's lock while it waits, so this is a number of files.
 const MAX_WAITING: usize = 1024;
+/// The kernel lets a waiter have a page after a few turns, so each file has only a few of these.
+const MAX_BLOCKED: usize = 256;
+const REAP_INTERVAL: Duration = Duration::from_millis(100);
 
 struct Failure {
     ino: Ino,
@@ -65,18 +69,44 @@ impl Invalidator {
     }
 }
 
+/// It never waits for an errand whose caller it has answered. That caller may write again at once,
+/// lock the page that the errand waits for, and be the next in the queue.
 fn serve(served: &Served, connection: &OwnedFd, waiting: &Receiver<Failure>) {
-    for Failure { ino, range, answer } in waiting {
-        let mut eviction = Eviction::start(connection, ino, range);
-        if !eviction.as_mut().is_ok_and(Eviction::wait_unless_blocked) {
-            served.note_stale(ino);
-        }
-        answer();
-        if let Err(error) = eviction.and_then(Eviction::finish) {
+    let mut blocked: Vec<Eviction> = Vec::new();
+    loop {
+        let next = match blocked.is_empty() {
+            true => waiting.recv().map_err(RecvTimeoutError::from),
+            false => waiting.recv_timeout(REAP_INTERVAL),
+        };
+        blocked.retain_mut(|it| !it.has_ended());
+        let Failure { ino, range, answer } = match next {
+            Ok(failure) => failure,
+            Err(RecvTimeoutError::Disconnected) if blocked.is_empty() => return,
+            Err(_) => continue,
+        };
+        if let Err(error) = evict(connection, ino, range, &mut blocked) {
             log::warn!(
                 "inode {} may show bytes that it does not have until it is opened again: {error}",
                 ino.0
             );
+            served.note_stale(ino);
         }
+        answer();
     }
+}
+
+fn evict(
+    connection: &OwnedFd,
+    ino: Ino,
+    range: Range<u64>,
+    blocked: &mut Vec<Eviction>,
+) -> Result<()> {
+    if blocked.len() >= MAX_BLOCKED {
+        fail!("{MAX_BLOCKED} processes of the daemon's wait for pages already");
+    }
+    let mut eviction = Eviction::start(connection, ino, range)?;
+    if !eviction.wait_unless_blocked()? {
+        blocked.push(eviction);
+    }
+    Ok(())
 }

@@ -177,6 +177,10 @@ fn a_write_that_was_refused_is_never_read_back() {
         file.read_exact_at(&mut read, 0).unwrap();
         assert!(read == expected && map[..] == expected, "round {round}");
     }
+    // A program that tries again at once locks the same page, which is not cached, each time.
+    for _ in 0..150 {
+        assert!(file.write_at(b"a line", 3 * MIB as u64 / 2).is_err());
+    }
     pool.bring_back(&[0, 1]);
     pool.wait_for_health("healthy");
     file.write_all_at(&[1], 2 * MIB as u64).unwrap();
