@@ -357,7 +357,10 @@ fn show(file: &PoolFile, request: &Request, as_json: bool) -> Result<u8> {
         Reply::Taken(it) => output::print(it, as_json, || snapshot::taken(it, request, file)),
         Reply::Snapshots(it) => output::print(it, as_json, || snapshot::list(it, file)),
         Reply::Holds(it) => output::print(it, as_json, || snapshot::holds(it)),
-        Reply::SnapshotMount(it) => output::print(it, as_json, || snapshot::mounted(it)),
+        Reply::SnapshotMount(it, identity) => {
+            snapshot::check_visible(file, request, identity)?;
+            output::print(it, as_json, || snapshot::mounted(it));
+        }
         Reply::Freed(it) => output::print(it, as_json, || snapshot::freed(it, request)),
         Reply::Difference(it) => output::print(it, as_json, || snapshot::difference(it)),
         Reply::Estimate(it) => output::print(it, as_json, || report::estimate(it)),

@@ -1,17 +1,19 @@
 //! `snapshot`: its requests, and their replies as text.
 
-use std::ffi::OsString;
-use std::os::unix::ffi::OsStringExt;
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::PathBuf;
 
 use super::args::Snapshot;
 use super::output::{say, table};
+use crate::daemon::control;
 use crate::daemon::protocol::{
     Freed, Holds, Request, SnapshotList, SnapshotMount, SnapshotRequest, Taken,
 };
 use crate::daemon::snapshot_mounts::unmount_command;
-use crate::error::{Context, Error, Result};
-use crate::pool::PoolFile;
+use crate::error::{Context, Error, Result, fail};
+use crate::fuse;
+use crate::pool::{PoolFile, resolved};
 use crate::snapshots::{Difference, SnapshotStatus};
 use crate::text::{self, size};
 
@@ -118,6 +120,27 @@ pub(super) fn holds(holds: &Holds) {
     if holds.first {
         say!("From now on, releases without the feature \"holds\" refuse this pool.");
     }
+}
+
+/// The daemon mounts in its own namespace. A backup that saw an empty directory instead would take
+/// all files for deleted.
+pub(super) fn check_visible(file: &PoolFile, request: &Request, identity: &str) -> Result<()> {
+    if let Request::Snapshot(SnapshotRequest::Mount { point, .. }) = request
+        && let point = resolved(OsStr::from_bytes(point).as_ref())
+        && !fuse::is_mounted_at(identity, &point)
+    {
+        let identity = identity.to_owned();
+        control::insist(
+            file,
+            &Request::Snapshot(SnapshotRequest::Unmount { identity }),
+        )?;
+        fail!(
+            "what the daemon mounts on {} does not show here, so nothing is mounted; run this in the \
+             daemon's mount namespace, or in one that gets its mounts",
+            text::path(&point)
+        );
+    }
+    Ok(())
 }
 
 pub(super) fn mounted(SnapshotMount { name, mountpoint }: &SnapshotMount) {

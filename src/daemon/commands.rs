@@ -155,7 +155,9 @@ impl Service {
                 );
             }
         }
-        self.snapshot_mounts.unmount_all()?;
+        // They go only as the daemon stops, so that a refusal leaves them in place.
+        self.snapshot_mounts
+            .check_idle(&self.owners.fs.snapshots_open_now())?;
         mount.attachment.unmount(false)?;
         for _ in 0..UNMOUNT_LOOKS {
             if mount.attachment.is_gone() {

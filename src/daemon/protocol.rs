@@ -77,6 +77,7 @@ pub(crate) enum SnapshotRequest {
     Hold { names: Vec<Vec<u8>> },
     Release { names: Vec<Vec<u8>> },
     Mount { name: Vec<u8>, point: Vec<u8> },
+    Unmount { identity: String },
 }
 
 /// A job, with the change to the pool that comes before it.
@@ -209,7 +210,8 @@ pub(crate) enum Reply {
     Taken(Taken),
     Snapshots(SnapshotList),
     Holds(Holds),
-    SnapshotMount(SnapshotMount),
+    /// With the mount's identity.
+    SnapshotMount(SnapshotMount, String),
     Freed(Freed),
     Difference(Difference),
     /// Whether the pool got a feature that it lacked.

@@ -62,14 +62,31 @@ impl SnapshotMounts {
         }
     }
 
-    /// Fails at the first that is busy. The latest goes first, since it may cover another.
-    pub(super) fn unmount_all(&self) -> Result<()> {
-        let mut placed = self
+    /// Fails if a program works in one, or if its snapshot is among those that are `open`.
+    pub(super) fn check_idle(&self, open: &BTreeSet<SnapshotId>) -> Result<()> {
+        for Mounted {
+            id,
+            name,
+            attachment,
+        } in self.all()
+        {
+            if open.contains(&id) || !attachment.working_directories().is_empty() {
+                let point = text::path(&attachment.point);
+                fail!(
+                    "the snapshot \"{name}\" on {point} is busy; close what uses it (`fuser -vm {}` shows what)",
+                    text::shell_word(&point)
+                );
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn unmount(&self, identity: &str) -> Result<()> {
+        let mut own = self
             .all()
             .into_iter()
-            .rev()
-            .filter(|it| it.attachment.place().is_some());
-        placed.try_for_each(|it| it.attachment.unmount(false))
+            .filter(|it| it.attachment.identity() == identity);
+        own.try_for_each(|it| it.attachment.unmount(true))
     }
 
     /// For a daemon that stops. Programs that still use one get errors.
@@ -89,8 +106,7 @@ pub(crate) fn unmount_command(point: &str) -> String {
     format!("{program} {}", text::shell_word(point))
 }
 
-/// Returns the mount point, with its links resolved.
-pub(super) fn mount(service: &Service, name: &[u8], point: &Path) -> Result<String> {
+pub(super) fn mount(service: &Service, name: &[u8], point: &Path) -> Result<Attachment> {
     let Some(pool_mount) = service.mount.get().filter(|it| !it.attachment.is_gone()) else {
         fail!(
             "the pool's daemon serves its snapshots, and is not running; run `regenfs mount {} DIR` first",
@@ -120,11 +136,11 @@ pub(super) fn mount(service: &Service, name: &[u8], point: &Path) -> Result<Stri
     mounts.push(Mounted {
         id,
         name,
-        attachment,
+        attachment: attachment.clone(),
     });
     mount_record::write_snapshots(
         &service.file,
         mounts.iter().map(|it| it.attachment.identity()),
     );
-    Ok(text::path(&point))
+    Ok(attachment)
 }

@@ -83,10 +83,15 @@ pub(super) fn handle(
             let names = names.iter().map(|name| text::plain(name)).collect();
             Reply::Holds(Holds { names, held, first })
         }
-        SnapshotRequest::Mount { name, point } => Reply::SnapshotMount(SnapshotMount {
-            mountpoint: snapshot_mounts::mount(service, name, OsStr::from_bytes(point).as_ref())?,
-            name: text::plain(name),
-        }),
+        SnapshotRequest::Mount { name, point } => {
+            let made = snapshot_mounts::mount(service, name, OsStr::from_bytes(point).as_ref())?;
+            let (name, mountpoint) = (text::plain(name), text::path(&made.point));
+            Reply::SnapshotMount(SnapshotMount { name, mountpoint }, made.identity())
+        }
+        SnapshotRequest::Unmount { identity } => service
+            .snapshot_mounts
+            .unmount(identity)
+            .map(|()| Reply::Done)?,
         SnapshotRequest::Rollback { name } => {
             let id = snapshots.id_of(name)?;
             if service.mode.is_daemon || service.running.lock().is_some() {

@@ -49,7 +49,7 @@ use requests::Requests;
 use served::Served;
 pub(crate) use system::{
     abort, become_io_flusher, check_usable, clear_dead_mounts_at, clear_dead_mounts_of, dead_mount,
-    is_dead, pool_file_of, unmount,
+    is_dead, is_mounted_at, pool_file_of, unmount,
 };
 pub(crate) use table::unescape;
 use writeback::Writeback;

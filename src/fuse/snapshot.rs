@@ -61,7 +61,7 @@ pub(super) fn mount(
 struct Requests {
     fs: Arc<fs::Filesystem>,
     id: SnapshotId,
-    /// How often each file is open. An unmounting drops the releases that are still queued.
+    /// How often each inode is open. An unmounting drops the releases that are still queued.
     open: Mutex<FxHashMap<Ino, usize>>,
 }
 
@@ -83,6 +83,20 @@ fn renumbered(attr: FileAttr) -> FileAttr {
 impl Requests {
     fn ino(&self, number: INodeNo) -> Ino {
         Ino(number.0).at(Some(self.id))
+    }
+
+    fn add_handle(&self, number: INodeNo, for_writing: bool) -> Result<()> {
+        self.fs.open(self.ino(number), for_writing)?;
+        *self.open.lock().entry(self.ino(number)).or_default() += 1;
+        Ok(())
+    }
+
+    fn drop_handle(&self, number: INodeNo) {
+        let (ino, mut open) = (self.ino(number), self.open.lock());
+        if let Some(count) = open.remove(&ino) {
+            open.extend((count > 1).then_some((ino, count - 1)));
+            self.fs.release(ino);
+        }
     }
 
     /// Keeps an NFS handle from leading into the snapshot that is mounted in this place tomorrow.
@@ -123,10 +137,12 @@ impl Filesystem for Requests {
 
     fn open(&self, _: &Request, file: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
         let for_writing = flags.0 & libc::O_ACCMODE != libc::O_RDONLY;
-        answer!(reply, self.fs.open(self.ino(file), for_writing), () => {
-            *self.open.lock().entry(self.ino(file)).or_default() += 1;
-            reply.opened(FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_NOFLUSH);
-        });
+        let flags = FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_NOFLUSH;
+        answer!(reply, self.add_handle(file, for_writing), () => reply.opened(FileHandle(0), flags));
+    }
+
+    fn opendir(&self, _: &Request, directory: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        answer!(reply, self.add_handle(directory, false), () => reply.opened(FileHandle(0), FopenFlags::empty()));
     }
 
     fn release(
@@ -139,11 +155,19 @@ impl Filesystem for Requests {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        let (ino, mut open) = (self.ino(file), self.open.lock());
-        if let Some(count) = open.remove(&ino) {
-            open.extend((count > 1).then_some((ino, count - 1)));
-            self.fs.release(ino);
-        }
+        self.drop_handle(file);
+        reply.ok();
+    }
+
+    fn releasedir(
+        &self,
+        _: &Request,
+        directory: INodeNo,
+        _: FileHandle,
+        _: OpenFlags,
+        reply: ReplyEmpty,
+    ) {
+        self.drop_handle(directory);
         reply.ok();
     }
 

@@ -161,6 +161,11 @@ fn mounts_of(name: &str, identity: &str) -> impl Iterator<Item = table::Entry> {
     })
 }
 
+/// Whether this process finds the mount with this [identity](super::Attachment::identity) there.
+pub(crate) fn is_mounted_at(identity: &str, point: &Path) -> bool {
+    pool_mounts(|mount, _| mount.point == point).any(|it| it.device.has_stamp(identity))
+}
+
 /// Where the mount with this [identity](super::Attachment::identity) was left dead, if it was.
 pub(crate) fn dead_mount(name: &str, identity: &str) -> Option<PathBuf> {
     mounts_of(name, identity)

@@ -105,9 +105,12 @@ fn a_snapshots_mount_ends_with_the_daemon_and_never_looks_empty_after_a_crash() 
     fs::write(pool.mnt.join("file"), "old").unwrap();
     pool.ok("snapshot create POOL a");
     let point = mount(&pool, "a", "backup");
+    for busy in [&point, &pool.mnt] {
+        let _open = File::open(busy).unwrap();
+        pool.refuses(1, "unmount POOL", &format!("{} is busy", busy.display()));
+        assert!(is_mounted(&pool.mnt) && is_mounted(&point));
+    }
     let open = File::open(point.join("file")).unwrap();
-    pool.refuses(1, "unmount POOL", "busy");
-    assert!(is_mounted(&pool.mnt));
     pool.signal(Signal::TERM);
     assert!(!is_mounted(&point));
     drop(open);
@@ -122,6 +125,22 @@ fn a_snapshots_mount_ends_with_the_daemon_and_never_looks_empty_after_a_crash() 
     pool.kill();
     pool.ok("unmount POOL");
     assert!(!is_mounted(&point) && !is_mounted(&pool.mnt));
+}
+
+/// Alone, since the new namespace has a copy of every test's mounts.
+#[test]
+#[ignore = "needs root"]
+fn alone_a_snapshot_is_not_called_mounted_where_its_caller_cannot_see_it() {
+    let mut pool = Pool::mounted(3, "");
+    pool.ok("snapshot create POOL a");
+    fs::create_dir(pool.path("backup")).unwrap();
+    pool.wrapper = ["unshare", "--mount", "--propagation=private"]
+        .map(String::from)
+        .into();
+    pool.refuses(1, "snapshot mount POOL a backup", "namespace");
+    pool.wrapper.clear();
+    assert!(!is_mounted(&pool.path("backup")));
+    pool.ok("snapshot delete POOL a");
 }
 
 #[test]
