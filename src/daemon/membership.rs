@@ -30,6 +30,7 @@ impl Service {
                 "this pool's code works in racks; name the disk's with --domain".to_owned(),
             ));
         }
+        let spare_copies = store.spare_copies();
         let members = self.adopt(vec![(path.to_owned(), domain, None)])?;
         let joined = self.reconfigure(Quorum::Both, false, &|state| {
             state.members.extend_from_slice(&members)
@@ -44,20 +45,13 @@ impl Service {
             log::warn!("the disk has joined, but {error}");
         }
         self.note_new_disks();
-        self.complete_copies();
-        Ok(())
-    }
-
-    /// If the old disks were too full for the journal's run, only the new ones have it. The journal
-    /// has gone since, which leaves them the room.
-    fn complete_copies(&self) {
-        let (store, state) = (&self.owners.store, self.owners.pool.state());
-        let wanted = state.active().count().min(state.tolerance + 1);
-        if state.runs.iter().any(|run| run.disks.len() < wanted)
-            && let Err(error) = store.check_copies(Depth::Size, true)
-        {
-            log::warn!("the metadata lacks copies, which `regenfs rebuild` makes: {error}");
+        if store.spare_copies() < spare_copies.min(pool.state().tolerance) {
+            fail!(
+                "the disk has joined, but the metadata has fewer copies than before, since the other \
+                 drives are full; make room on them or add more disks, and run `regenfs rebuild`"
+            );
         }
+        Ok(())
     }
 
     /// The pool file comes first, so that a crash never leaves a member that nobody looks for.
@@ -231,7 +225,6 @@ impl Service {
             state.members.extend_from_slice(&members);
         })?;
         self.note_new_disks();
-        self.complete_copies();
         Ok(replaced)
     }
 

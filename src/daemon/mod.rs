@@ -191,13 +191,19 @@ impl Service {
             settings::undo_forged_compression(&store.access, state);
             edit(state);
         };
-        let loss = store.loss().filter(|_| accepts_loss);
+        let (loss, before) = (
+            store.loss().filter(|_| accepts_loss),
+            self.owners.pool.state(),
+        );
         if let Some(loss) = &loss {
             log::warn!("accepting the loss of metadata: {loss}");
             self.owners.content.suspend();
             store.accept_loss(quorum, edit)?;
         } else {
             store.reconfigure(quorum, edit)?;
+        }
+        if (self.owners.pool.state().active()).any(|it| before.member(it.id).is_none()) {
+            store.complete_copies();
         }
         if !is_first && loss.is_none() {
             return Ok(());
@@ -361,6 +367,7 @@ impl Service {
         });
         self.mount.get().inspect(|mount| mount.close());
         self.owners.examiner.save();
+        self.owners.repacker.weigher.save();
         self.owners.store.close();
         self.owners.pool.release();
         match (stopped, given_up) {

@@ -329,6 +329,14 @@ impl Examiner {
                 "the metadata lacks copies, since a disk was away when it was written".to_owned(),
             );
         }
+        if let Some(domains) = store.crowded_domains().filter(|it| *it <= domain_tolerance) {
+            domain_tolerance = domains - 1;
+            troubles.push(
+                "the metadata is in too few domains, since the others were away or full; \
+                 `regenfs rebuild` spreads it once they have room"
+                    .to_owned(),
+            );
+        }
         let health = if damaged_file_count > 0 || metadata_loss.is_some() || unnamed.is_some() {
             Health::Damaged
         } else if degraded_stripes > 0 || missing > 0 || !troubles.is_empty() {

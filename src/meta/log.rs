@@ -352,9 +352,16 @@ impl Log {
             .all(|state| checkpoint::can_spare(&self.pool, state, full))
     }
 
+    /// Whether the other disks can take so many copies, in as many domains as all of them could.
     fn has_enough_without(&self, full: &Full, next: &State, copies: usize) -> bool {
-        let is_usable = |disk: &DiskId| self.pool.is_online(*disk) && !full.contains(disk);
-        next.active().filter(|it| is_usable(&it.id)).count() >= copies
+        let online = || {
+            next.active()
+                .map(|it| it.id)
+                .filter(|it| self.pool.is_online(*it))
+        };
+        let usable = || online().filter(|it| !full.contains(it));
+        usable().count() >= copies
+            && next.count_domains(usable()) >= next.count_domains(online()).min(copies)
     }
 
     /// Whether the next epoch may begin with nothing on the full disks. One that adds a disk may even
@@ -404,9 +411,9 @@ impl Log {
             let mut local = state.clone();
             local.members.retain(|member| member.store.is_none());
             let disks = checkpoint::spread(&self.ledger, &local, copies, &[]);
-            let domains: HashSet<usize> = disks.iter().map(|it| state.domain_of(*it)).collect();
+            let domains = state.count_domains(disks.iter().copied());
             let per_domain = Layout::new(state, &*self.pool.codec(&state.code)?).per_domain;
-            if disks.len() == copies && domains.len() > state.tolerance / per_domain {
+            if disks.len() == copies && domains > state.tolerance / per_domain {
                 return Ok(disks);
             }
         }

@@ -146,6 +146,21 @@ impl Store {
         copies.fold(current.len(), usize::min).saturating_sub(1)
     }
 
+    /// The fewest domains that any run is in, of those that have several copies in one.
+    pub(crate) fn crowded_domains(&self) -> Option<usize> {
+        let state = self.pool.state();
+        let crowded = state.runs.iter().filter_map(|run| {
+            let members = || {
+                run.disks
+                    .iter()
+                    .copied()
+                    .filter(|it| state.member(*it).is_some())
+            };
+            Some(state.count_domains(members())).filter(|domains| *domains < members().count())
+        });
+        crowded.min()
+    }
+
     /// Moves the journal if one of its disks has left, or if it can have more copies again.
     pub(crate) fn keep_journal_complete(&self) -> Result<()> {
         if self.check_begun().is_err()
@@ -163,7 +178,26 @@ impl Store {
         self.check_copies_and(depth, repair, None)
     }
 
-    /// The same, and then a change to the state, in one epoch.
+    /// Call it as soon as disks have joined. If the old ones were too full for the journal's run, only
+    /// the new ones have it. The journal has gone since, which leaves its disks the room.
+    pub(crate) fn complete_copies(&self) {
+        let state = self.pool.state();
+        let wanted = state
+            .count_domains(state.active().map(|it| it.id))
+            .min(state.tolerance + 1);
+        let is_short = |run: &Run| {
+            run.disks.len() <= state.tolerance
+                || state.count_domains(run.disks.iter().copied()) < wanted
+        };
+        if state.runs.iter().any(is_short) {
+            self.ledger.measure();
+            if let Err(error) = self.check_copies(Depth::Size, true) {
+                log::warn!("the metadata lacks copies, which `regenfs rebuild` makes: {error}");
+            }
+        }
+    }
+
+    /// As [`Store::check_copies`], and then a change to the state, in one epoch.
     pub(crate) fn repair_copies_and_reconfigure(&self, edit: &dyn Fn(&mut State)) -> Result<()> {
         self.check_begun()?;
         self.check_copies_and(Depth::Size, true, Some(edit))
@@ -177,7 +211,6 @@ impl Store {
         more: Option<&dyn Fn(&mut State)>,
     ) -> Result<u64> {
         let (pool, runs_in_use) = (&self.pool, self.log.runs_in_use.lock());
-        let state = pool.state();
         // A new epoch writes the labels and the journal anew, whatever they hold.
         let (damaged_labels, is_any_behind) = if more.is_some() {
             (0, false)
@@ -185,10 +218,25 @@ impl Store {
             pool.check_labels()
         };
         let mut faults = damaged_labels + u64::from(more.is_none() && !self.log.journal_is_sound());
+        // A disk that was away may be full of runs that are gone, which only an epoch deletes.
+        if repair && is_any_behind && !self.log.lacking(self.stored_bytes()).is_empty() {
+            self.log.replace_runs(&|_| {}, &runs_in_use)?;
+            self.ledger.measure();
+        }
+        let state = pool.state();
         let mut runs = state.runs.clone();
         for run in &mut runs {
+            // One full disk must not keep the others from their copies. But a change to the state
+            // may drop the old ones, and so must fail instead.
+            let (mut open, full) = (
+                State::clone(&state),
+                self.log.lacking(run.bytes + EPOCH_BYTES),
+            );
+            open.members.retain(|it| {
+                more.is_some() || run.disks.contains(&it.id) || !full.contains(&it.id)
+            });
             let mut holders =
-                checkpoint::spread(&self.ledger, &state, state.tolerance + 2, &run.disks);
+                checkpoint::spread(&self.ledger, &open, state.tolerance + 2, &run.disks);
             for &disk in holders
                 .iter()
                 .filter(|disk| repair || run.disks.contains(disk))

@@ -215,6 +215,15 @@ impl State {
         self.members.iter().position(shares).unwrap_or(usize::MAX)
     }
 
+    /// How many domains these disks are in.
+    pub(crate) fn count_domains(&self, disks: impl IntoIterator<Item = DiskId>) -> usize {
+        let members = disks.into_iter().filter(|id| self.member(*id).is_some());
+        members
+            .map(|id| self.domain_of(id))
+            .collect::<BTreeSet<_>>()
+            .len()
+    }
+
     /// Bounds the numbers that loops and sums depend on.
     fn is_plausible(&self) -> bool {
         let is_sized =

@@ -476,6 +476,32 @@ fn drives_with_no_room_to_fold_the_journal_take_a_disk_and_get_their_copies() {
     assert!(pool.service().owners.store.spare_copies() >= pool.world.tolerance);
 }
 
+#[test]
+fn a_full_disk_that_had_no_journal_keeps_no_other_from_its_copy() {
+    for_seeds("keeps_no_other_from", 0..5, |seed| {
+        let mut pool = Crowded::new(seed, 16);
+        pool.change_files().unwrap();
+        let owners = &pool.service().owners;
+        let away = owners
+            .pool
+            .drive(owners.pool.state().journal[0])
+            .unwrap()
+            .path()
+            .to_owned();
+        pool.halt();
+        pool.leave(MIB / 2);
+        pool.world.bay(&away, |it| it.is_away = true);
+        pool.restart();
+        let before = pool.service().owners.store.spare_copies();
+        let (path, domain) = (pool.world.fresh_path(), None);
+        let added = pool
+            .service()
+            .handle(&Request::AddDisk { path, domain }, &mut |_| true);
+        added.unwrap();
+        assert!(pool.service().owners.store.spare_copies() >= before);
+    });
+}
+
 /// Destroying them saves their attributes for the snapshot.
 #[test]
 fn files_that_were_open_when_deleted_do_not_keep_a_full_pool_from_starting() {

@@ -520,8 +520,44 @@ fn fallocate_gets_the_room_of_deleted_files_that_df_shows() {
     for seed in (0..fill(&pool, "", 100_000)).step_by(2) {
         fs::remove_file(pool.mnt.join(seed.to_string())).unwrap();
     }
-    shell(&pool.mnt, "touch file; sync file");
+    shell(&pool.mnt, "touch file");
+    // The journal is empty then, and must grow.
+    pool.remount();
     let free = free_bytes(&pool.mnt);
     assert!(free > 16 * MIB as u64);
     shell(&pool.mnt, &format!("fallocate -l {free} file"));
+}
+
+#[test]
+#[ignore = "needs root"]
+fn full_drives_do_not_leave_the_metadata_in_one_domain() {
+    let (lab, mut pool) = (Lab::new(&[64; 7]), Pool::blank());
+    pool.disks = lab
+        .devices
+        .iter()
+        .map(|it| format!("{}/disk", it.point.display()))
+        .collect();
+    let [a, b, c] = [0..3, 3..5, 5..7].map(|disks| pool.disks[disks].join(" "));
+    pool.ok(&format!(
+        "create POOL --code rs:n=3,k=2 --index index --domain a {a} --domain b {b} --domain c {c}"
+    ));
+    pool.mount("");
+    for seed in 0..40 {
+        let (path, flags) = (
+            pool.mnt.join(seed.to_string()),
+            rustix::fs::XattrFlags::empty(),
+        );
+        File::create(&path).unwrap();
+        rustix::fs::setxattr(&path, "user.large", &files::bytes(seed, 40_000), flags).unwrap();
+    }
+    pool.ok("sync POOL");
+    pool.kill();
+    lab.devices[3..].iter().for_each(|it| it.leave(600 << 10));
+    pool.mount("");
+    pool.assert_read_only();
+    pool.unmount();
+    pool.take_away(&[0, 1, 2]);
+    fs::remove_dir_all(pool.path("index")).unwrap();
+    pool.mount("ro");
+    assert_eq!(fs::read_dir(&pool.mnt).unwrap().count(), 40);
 }

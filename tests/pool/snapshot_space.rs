@@ -228,14 +228,7 @@ fn a_rollback_on_full_drives_is_refused_or_finished_and_snapshots_can_be_deleted
     mark(2);
     pool.unmount();
     // The rollback adds 16 MB to each copy of the metadata.
-    let leave = |mib: usize| {
-        let script = format!(
-            "rm -f POINT/other POINT/disk/ballast; sync -f POINT; \
-             fallocate -l $(($(df -B1 --output=avail POINT | tail -1) - {})) POINT/other",
-            mib * MIB
-        );
-        lab.devices.iter().for_each(|device| device.run(&script));
-    };
+    let leave = |mib: usize| lab.devices.iter().for_each(|it| it.leave(mib * MIB));
     leave(12);
     pool.refuses(1, "snapshot rollback POOL a", "this rollback needs");
     leave(22);

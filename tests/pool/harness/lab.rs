@@ -54,6 +54,14 @@ impl Device {
         self.run("umount POINT; mount DEVICE POINT");
     }
 
+    /// Something else takes all but so much of the device, and the pool's ballast is spent.
+    pub fn leave(&self, bytes: usize) {
+        self.run(&format!(
+            "rm -f POINT/other POINT/disk/ballast; sync -f POINT
+             fallocate -l $(($(df -B1 --output=avail POINT | tail -1) - {bytes})) POINT/other"
+        ));
+    }
+
     /// Runs a script on the mounted device, after checking that it is ours that is mounted there.
     pub fn run(&self, script: &str) {
         let device = self.point.metadata().unwrap().dev();
