@@ -3,6 +3,7 @@
 use super::Service;
 use crate::crypt::{Access, Keyring};
 use crate::error::{Error, Result, fail};
+use crate::meta::rollback;
 use crate::pool::{Compression, Quorum, State};
 use crate::text;
 
@@ -12,6 +13,7 @@ pub(super) fn enable(service: &Service, feature: &str) -> Result<bool> {
         return Ok(false);
     }
     let _alone = service.jobs.membership.lock();
+    rollback::check_not_stalled(&service.owners.store)?;
     service.owners.content.check_writable()?;
     service
         .reconfigure(Quorum::Both, false, &|state| {

@@ -26,7 +26,11 @@ impl Service {
 
     pub(super) fn assess(&self, found_lost: LostRanges) -> Result<Assessment> {
         self.note_lost_pages();
-        self.owners.examiner.assess(found_lost)
+        let mut assessment = self.owners.examiner.assess(found_lost)?;
+        if let Some(stall) = rollback::stall(&self.owners.store) {
+            assessment.add_trouble(stall.to_string());
+        }
+        Ok(assessment)
     }
 
     pub(super) fn status(&self) -> Result<Status> {
@@ -103,9 +107,7 @@ impl Service {
         };
         let mut assessment = self.assess(LostRanges::new())?;
         let stall = rollback::stall(store);
-        if let Some(stall) = &stall {
-            assessment.add_trouble(stall.to_string());
-        } else if mount.is_some() && self.should_begin() && pool.missing() == 0 {
+        if stall.is_none() && mount.is_some() && self.should_begin() && pool.missing() == 0 {
             assessment.add_trouble(
                 "the pool has not begun to take writes; if its drives are full, make room on them"
                     .to_owned(),

@@ -136,19 +136,22 @@ pub(crate) fn is_pending(store: &Store) -> bool {
 /// Why a rollback has stalled and what to do, if one has.
 pub(crate) fn stall(store: &Store) -> Option<Error> {
     let is_stalled = is_pending(store) && store.headroom() < RESERVE_BYTES + STEP_BYTES;
-    is_stalled.then(stalled)
+    is_stalled.then(|| stalled(store))
 }
 
 pub(crate) fn check_not_stalled(store: &Store) -> Result<()> {
     stall(store).map_or(Ok(()), Err)
 }
 
-fn stalled() -> Error {
-    Error::ReadOnly(
-        "a rollback has no room to finish, and until then the files show its result; make room on the \
-         drives, delete other snapshots, or use `regenfs disk add` and `regenfs rebalance`"
-            .to_owned(),
-    )
+fn stalled(store: &Store) -> Error {
+    let state = store.pool.state();
+    Error::ReadOnly(format!(
+        "a rollback has no room to finish, and until then the files show its result. A mounted pool goes on \
+         with it whenever {} have {} free each; make room on the drives, delete other snapshots, or use \
+         `regenfs disk add` and `regenfs rebalance`",
+        text::count(state.active().count().min(state.tolerance + 2), "disk"),
+        text::size(RESERVE_BYTES + STEP_BYTES)
+    ))
 }
 
 /// Fails for the two snapshots that hold the files while a rollback is due: its target, and the one with
@@ -184,7 +187,7 @@ pub(crate) fn finish(
             if store.headroom() < RESERVE_BYTES
                 && !store.make_headroom(RESERVE_BYTES + STEP_BYTES, &sweep)?
             {
-                return Err(stalled());
+                return Err(stalled(store));
             }
             store.write(|txn| change(txn, moment, &key))?;
             rest()?;
