@@ -30,6 +30,9 @@ const SQUEEZED_BYTES: Range<u64> = 256 << 10..256 << 20;
 /// Beside this many times as much free space, nobody misses what one copy of the metadata takes.
 const NOTICEABLE_SHARE: u64 = 64;
 
+/// `df` leaves out this much of the dead bytes, since the commits that free them add to the journal.
+const COMPACTION_SLACK_BYTES: u64 = 1 << 20;
+
 /// The margins are looked at each time the records have grown by this much for snapshots.
 const PRESERVED_BYTES_PER_LOOK: u64 = 1 << 20;
 const COMPLAINT_INTERVAL: Duration = Duration::from_secs(60);
@@ -116,6 +119,11 @@ impl Room {
 
     /// What `df` shows. All that is free can be preallocated, which takes just as much off it.
     pub(crate) fn capacity(&self) -> Capacity {
+        let slack = self
+            .store
+            .usage()
+            .reclaimable_bytes
+            .min(COMPACTION_SLACK_BYTES);
         // Under the lock, so that data which is moving into a stripe counts exactly once.
         self.content.with(|unsealed| {
             let all = self.ledger.capacity();
@@ -123,7 +131,7 @@ impl Room {
                 used_bytes: all
                     .used_bytes
                     .saturating_sub(unsealed.preallocations.overhead_bytes()),
-                free_bytes: preallocation::fitting(all.free_bytes),
+                free_bytes: preallocation::fitting(all.free_bytes.saturating_sub(slack)),
             }
         })
     }
