@@ -150,7 +150,12 @@ impl Passphrase {
         let mut forms = Vec::from_iter(self.old_prompt.clone());
         if let Some(Ok(words)) = self.words().as_ref().map(|it| str::from_utf8(it)) {
             forms.push(utf8(words.nfd()));
-            for parts in [[BYTE_ORDER_MARK, words], [words, "\n"], [words, "\r\n"]] {
+            for parts in [
+                [BYTE_ORDER_MARK, words, ""],
+                [BYTE_ORDER_MARK, words, "\r\n"],
+                ["", words, "\n"],
+                ["", words, "\r\n"],
+            ] {
                 forms.push(collect_secret(parts.into_iter().flat_map(str::bytes)));
             }
             for end in ["", "\r\n"] {
