@@ -16,6 +16,7 @@ use crate::fs::{Caller, Capability};
 use crate::jobs::{Kind, audit};
 use crate::meta::{Ino, keys};
 use crate::space::Amount;
+use crate::stripe::Depth;
 
 const MIB: u64 = 1 << 20;
 const ATTRIBUTE: &[u8] = b"user.large";
@@ -499,6 +500,36 @@ fn a_full_disk_that_had_no_journal_keeps_no_other_from_its_copy() {
             .handle(&Request::AddDisk { path, domain }, &mut |_| true);
         added.unwrap();
         assert!(pool.service().owners.store.spare_copies() >= before);
+    });
+}
+
+#[test]
+fn a_disk_that_returns_full_of_old_runs_gets_the_new_ones() {
+    for_seeds("full_of_old_runs", 0..5, |seed| {
+        let mut pool = Crowded::new(seed, 16);
+        let owners = pool.service().owners.clone();
+        owners.store.squeeze(u64::MAX).unwrap();
+        let disk = owners.pool.state().runs[0].disks[0];
+        let away = owners.pool.drive(disk).unwrap().path().to_owned();
+        drop(owners);
+        pool.halt();
+        pool.world.bay(&away, |bay| {
+            (bay.is_away, bay.has_spent_ballast) = (true, true);
+            bay.resize(bay.medium.used().plus(Amount {
+                bytes: MIB / 2,
+                files: AMPLE.files,
+            }));
+        });
+        pool.restart();
+        delete_snapshots(pool.service(), pool.names()).unwrap();
+        let owners = &pool.service().owners;
+        owners.store.squeeze(u64::MAX).unwrap();
+        pool.world.bay(&away, |bay| bay.is_away = false);
+        owners.pool.probe(|_, _| true);
+        owners.ledger.measure();
+        owners.store.check_copies(Depth::Size, true).unwrap();
+        assert!(owners.pool.is_online(disk));
+        assert!(owners.store.spare_copies() >= pool.world.tolerance);
     });
 }
 
