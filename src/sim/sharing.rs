@@ -12,6 +12,7 @@ use crate::error::Errno;
 use crate::jobs::audit;
 use crate::meta::{Ino, Snapshot, SnapshotId, Txn, catalog, history, rollback};
 use crate::owners::Owners;
+use crate::pool::features;
 use crate::snapshots::{MAX_SNAPSHOTS, Naming};
 use crate::stripe::{StripeId, Traffic};
 
@@ -90,6 +91,40 @@ fn a_rollback_may_be_cut_short_after_any_record() {
         world.halt(true);
         world.boot();
         world.empty();
+    });
+}
+
+#[test]
+fn a_hold_or_its_end_that_was_acknowledged_survives_and_none_lacks_its_feature() {
+    for_seeds("none_lacks_its_feature", 0..40, |seed| {
+        let mut world = settled(7 * (seed % 11) + 2);
+        let id = take(&world.service().owners, "operator");
+        let mut is_held = false;
+        for _ in 0..3 {
+            let names = vec![b"operator".to_vec()];
+            let request = match is_held {
+                true => SnapshotRequest::Release { names },
+                false => SnapshotRequest::Hold { names },
+            };
+            let calls = world.random.u32(..if is_held { 8 } else { 200 });
+            world.die_in(Some(calls));
+            let reply = world
+                .service()
+                .handle(&Request::Snapshot(request), &mut |_| true);
+            let is_acknowledged = reply.is_ok() && !world.is_dead();
+            world.halt(true);
+            world.lose_index();
+            world.boot();
+            let owners = &world.service().owners;
+            let found = owners
+                .store
+                .read(|txn| Ok(txn.catalog().is_held(id)))
+                .unwrap();
+            assert!(!is_acknowledged || found != is_held);
+            assert!(!found || owners.pool.state().has(features::HOLDS));
+            assert!(!found || owners.snapshots.delete(&[id].into()).is_err());
+            is_held = found;
+        }
     });
 }
 
