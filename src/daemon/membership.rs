@@ -368,6 +368,13 @@ impl Service {
             state.tolerance = state.tolerance.max(codec.tolerance())
         })?;
         store.check_copies(Depth::Size, true)?;
+        if store.spare_copies() < codec.tolerance() {
+            fail!(
+                "the drives have no room for the further copies of the metadata that {} needs, so the \
+                 code stays as it is; make room on them, or add a disk",
+                next.code
+            );
+        }
         self.reconfigure(Quorum::Both, false, &|state| {
             state.code.clone_from(&next.code);
             state.features.extend(codec.features());

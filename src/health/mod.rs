@@ -326,7 +326,7 @@ impl Examiner {
         let (metadata_loss, mut troubles) = (store.loss(), self.troubles());
         if store.spare_copies() < of_data {
             troubles.push(
-                "the metadata lacks copies, since a disk was away when it was written".to_owned(),
+                "the metadata lacks copies, since a disk was away or full when it was written; `regenfs rebuild` makes them once there is room".to_owned(),
             );
         }
         if let Some(domains) = store.crowded_domains().filter(|it| *it <= domain_tolerance) {

@@ -5,7 +5,7 @@ use super::checkpoint::Full;
 use super::log::{EPOCH_BYTES, Rotation};
 use super::{Store, checkpoint};
 use crate::error::{Error, Result};
-use crate::pool::{Run, State};
+use crate::pool::{DiskId, Run, State};
 use crate::stripe::Depth;
 
 /// Runs are left alone until there are this many.
@@ -204,6 +204,26 @@ impl Store {
             .map(drop)
     }
 
+    /// The disks that should have a run. Those that seem too full are tried only if the run would
+    /// otherwise not survive t losses: their ballast may make the room, but a failure faults them.
+    fn holders_for(&self, state: &State, run: &Run) -> Vec<DiskId> {
+        let spread = |state: &State| {
+            checkpoint::spread(&self.ledger, state, state.tolerance + 2, &run.disks)
+        };
+        let (mut roomy, full) = (state.clone(), self.log.lacking(run.bytes + EPOCH_BYTES));
+        roomy
+            .members
+            .retain(|it| run.disks.contains(&it.id) || !full.contains(&it.id));
+        let mut holders = spread(&roomy);
+        if holders.len() <= state.tolerance {
+            let tight = spread(state)
+                .into_iter()
+                .filter(|it| roomy.member(*it).is_none());
+            holders.extend(tight.take(state.tolerance + 2 - holders.len()));
+        }
+        holders
+    }
+
     fn check_copies_and(
         &self,
         depth: Depth,
@@ -226,30 +246,24 @@ impl Store {
         let state = pool.state();
         let mut runs = state.runs.clone();
         for run in &mut runs {
-            // One full disk must not keep the others from their copies. But a change to the state
-            // may drop the old ones, and so must fail instead.
-            let (mut open, full) = (
-                State::clone(&state),
-                self.log.lacking(run.bytes + EPOCH_BYTES),
-            );
-            open.members.retain(|it| {
-                more.is_some() || run.disks.contains(&it.id) || !full.contains(&it.id)
-            });
-            let mut holders =
-                checkpoint::spread(&self.ledger, &open, state.tolerance + 2, &run.disks);
-            for &disk in holders
-                .iter()
-                .filter(|disk| repair || run.disks.contains(disk))
-            {
-                let bad = checkpoint::bad_parts(
-                    pool,
-                    run,
-                    disk,
-                    depth == Depth::Contents || !run.disks.contains(&disk),
-                );
-                faults += u64::from(!bad.is_empty() && run.disks.contains(&disk));
-                for part in bad.into_iter().filter(|_| repair) {
-                    self.note_loss(checkpoint::copy_part(pool, &self.ledger, run, part, disk))?;
+            let mut holders = Vec::new();
+            for disk in self.holders_for(&state, run) {
+                let is_new = !run.disks.contains(&disk);
+                let bad = match repair || !is_new {
+                    true => {
+                        checkpoint::bad_parts(pool, run, disk, depth == Depth::Contents || is_new)
+                    }
+                    false => Vec::new(),
+                };
+                faults += u64::from(!bad.is_empty() && !is_new);
+                let copy = |part: u32| {
+                    self.note_loss(checkpoint::copy_part(pool, &self.ledger, run, part, disk))
+                };
+                match bad.into_iter().filter(|_| repair).try_for_each(copy) {
+                    // One full disk must not keep the others from their copies. But a change to
+                    // the state may drop old ones, and so must fail instead.
+                    Err(Error::NoSpace(_)) if is_new && more.is_none() => {}
+                    copied => holders.push(copied.map(|()| disk)?),
                 }
             }
             // While there are too few disks, the copies on absent ones still count.

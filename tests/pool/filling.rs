@@ -542,14 +542,7 @@ fn full_drives_do_not_leave_the_metadata_in_one_domain() {
         "create POOL --code rs:n=3,k=2 --index index --domain a {a} --domain b {b} --domain c {c}"
     ));
     pool.mount("");
-    for seed in 0..40 {
-        let (path, flags) = (
-            pool.mnt.join(seed.to_string()),
-            rustix::fs::XattrFlags::empty(),
-        );
-        File::create(&path).unwrap();
-        rustix::fs::setxattr(&path, "user.large", &files::bytes(seed, 40_000), flags).unwrap();
-    }
+    add_large_attributes(&pool, 40);
     pool.ok("sync POOL");
     pool.kill();
     lab.devices[3..].iter().for_each(|it| it.leave(600 << 10));
@@ -560,4 +553,39 @@ fn full_drives_do_not_leave_the_metadata_in_one_domain() {
     fs::remove_dir_all(pool.path("index")).unwrap();
     pool.mount("ro");
     assert_eq!(fs::read_dir(&pool.mnt).unwrap().count(), 40);
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_stronger_code_is_taken_only_with_the_copies_of_the_metadata_that_it_needs() {
+    let lab = Lab::new(&[96; 5]);
+    let mut pool = lab.pool("--code rs:n=3,k=2");
+    pool.mount("");
+    add_large_attributes(&pool, 100);
+    pool.unmount();
+    let is_large = |part: &std::path::PathBuf| part.metadata().unwrap().len() > MIB as u64;
+    let mut others = (0..5).filter(|it| !pool.files_on(*it, "checkpoint").iter().any(is_large));
+    let others = [(); 2].map(|()| &lab.devices[others.next().unwrap()]);
+    others.iter().for_each(|it| it.leave(2 * MIB));
+    pool.refuses(
+        1,
+        "convert POOL --code rs:n=4,k=1",
+        "copies of the metadata",
+    );
+    assert_eq!(pool.status()["code"], "rs:n=3,k=2");
+    others.iter().for_each(|it| it.run("rm POINT/other"));
+    pool.ok("convert POOL --code rs:n=4,k=1");
+    assert_eq!(pool.json(0, "status POOL")["tolerance_left"], 3);
+}
+
+/// Makes so many files, each with 40 kB of metadata.
+fn add_large_attributes(pool: &Pool, files: u64) {
+    for seed in 0..files {
+        let (path, flags) = (
+            pool.mnt.join(seed.to_string()),
+            rustix::fs::XattrFlags::empty(),
+        );
+        File::create(&path).unwrap();
+        rustix::fs::setxattr(&path, "user.large", &files::bytes(seed, 40_000), flags).unwrap();
+    }
 }
