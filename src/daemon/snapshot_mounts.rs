@@ -71,10 +71,11 @@ impl SnapshotMounts {
         } in self.all()
         {
             if open.contains(&id) || !attachment.working_directories().is_empty() {
-                let point = text::path(&attachment.point);
+                let place = attachment.place().map_or("was detached".to_owned(), |it| {
+                    format!("is on {}", text::path(&it))
+                });
                 fail!(
-                    "the snapshot \"{name}\" on {point} is busy; close what uses it (`fuser -vm {}` shows what)",
-                    text::shell_word(&point)
+                    "the snapshot \"{name}\", which {place}, is busy; close what uses it, there or in the pool"
                 );
             }
         }
@@ -89,10 +90,14 @@ impl SnapshotMounts {
         own.try_for_each(|it| it.attachment.unmount(true))
     }
 
-    /// For a daemon that stops. Programs that still use one get errors.
+    /// For a daemon that stops. A bind mount of one is left to die, so that it never looks empty.
     pub(super) fn detach_all(&self) {
         for Mounted { attachment, .. } in self.all().iter().rev() {
-            while attachment.place().is_some() && attachment.unmount(true).is_ok() {}
+            if attachment.place().as_ref() == Some(&attachment.point)
+                && let Err(error) = attachment.unmount(true)
+            {
+                log::warn!("{error}");
+            }
         }
     }
 }

@@ -107,7 +107,7 @@ fn a_snapshots_mount_ends_with_the_daemon_and_never_looks_empty_after_a_crash() 
     let point = mount(&pool, "a", "backup");
     for busy in [&point, &pool.mnt] {
         let _open = File::open(busy).unwrap();
-        pool.refuses(1, "unmount POOL", &format!("{} is busy", busy.display()));
+        pool.refuses(1, "unmount POOL", busy.to_str().unwrap());
         assert!(is_mounted(&pool.mnt) && is_mounted(&point));
     }
     let open = File::open(point.join("file")).unwrap();
@@ -234,7 +234,8 @@ fn backup_programs_read_only_the_changed_files_of_the_next_mounted_snapshot() {
     // borg never trusts the file with the latest time.
     fs::write(pool.mnt.join("latest"), "").unwrap();
     let run = |script: &str| {
-        let settings = "export HOME=$PWD RESTIC_PASSWORD=x RESTIC_REPOSITORY=restic BORG_REPO=borg";
+        let settings =
+            "export HOME=$PWD RESTIC_PASSWORD=x RESTIC_REPOSITORY=$PWD/restic BORG_REPO=$PWD/borg";
         shell(pool.folder.path(), &format!("{settings}; {script}"))
     };
     run("restic init; borg init -e none");
@@ -242,13 +243,13 @@ fn backup_programs_read_only_the_changed_files_of_the_next_mounted_snapshot() {
         pool.ok(&format!("snapshot create POOL {night}"));
         let point = mount(&pool, night, "source");
         let lines = [
-            "restic backup source".to_owned(),
-            format!("borg create ::{night} source"),
-            "rsync -aHAXS --delete source/ copy/".to_owned(),
+            "restic backup .".to_owned(),
+            format!("borg create ::{night} ."),
+            "rsync -aHAXS --delete ./ ../copy/".to_owned(),
         ];
         let read = lines.map(|line| {
             run(&format!(
-                "strace -f --seccomp-bpf -y -e trace=read,pread64 -o trace {line} >/dev/null
+                "(cd source; strace -f --seccomp-bpf -y -e trace=read,pread64 -o ../trace {line}) >/dev/null
                  grep -oP 'source/folder/\\Kfile\\d' trace | sort -u | xargs"
             ))
         });
