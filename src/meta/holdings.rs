@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use rangemap::RangeMap;
 
 use super::keys::Version;
-use super::records::SnapshotId;
+use super::records::{SnapshotId, Stripe};
 use super::{Store, references, versions};
 use crate::error::Result;
 use crate::stripe::StripeId;
@@ -51,6 +51,7 @@ pub(crate) fn held_alone<G: Copy + Ord>(
     let (mut held, weights) = (BTreeMap::new(), store.weights());
     for (id, claims) in claims {
         let mut own: BTreeMap<G, u64> = BTreeMap::new();
+        let claimed: u64 = claims.iter().map(|(it, _)| it.end - it.start).sum();
         for (range, group) in claims
             .into_iter()
             .filter_map(|(range, it)| Some((range, it?)))
@@ -58,16 +59,25 @@ pub(crate) fn held_alone<G: Copy + Ord>(
             *own.entry(group).or_default() += range.end - range.start;
         }
         if let Some(stripe) = store.read(|txn| txn.stripe(id))? {
+            // The room of compressed bytes depends on which others are left, so it starts from
+            // what the sweep of the deleted snapshots will leave.
+            let room = |kept: u64| weights.footprint(&keeping(&stripe, kept)).used_bytes;
             for (group, bytes) in own {
-                let mut left = stripe.clone();
-                left.live_bytes = left.live_bytes.saturating_sub(bytes);
-                if let Some(sharing) = &mut left.sharing {
-                    sharing.snapshot_bytes = sharing.snapshot_bytes.saturating_sub(bytes);
-                }
-                let [now, then] = [&stripe, &left].map(|it| weights.footprint(it).used_bytes);
-                *held.entry(group).or_default() += now.saturating_sub(then);
+                *held.entry(group).or_default() +=
+                    room(claimed).saturating_sub(room(claimed - bytes));
             }
         }
     }
     Ok(held)
+}
+
+/// The stripe's record once snapshots have no more than so much of it that no file has.
+fn keeping(stripe: &Stripe, bytes: u64) -> Stripe {
+    let mut left = stripe.clone();
+    if let Some(sharing) = &mut left.sharing {
+        let freed = sharing.snapshot_bytes.saturating_sub(bytes);
+        sharing.snapshot_bytes -= freed;
+        left.live_bytes = left.live_bytes.saturating_sub(freed);
+    }
+    left
 }

@@ -101,6 +101,12 @@ fn power_may_fail_at_any_write_and_disks_in_any_way() {
     for_seeds("power_may_fail_at_any", 0..300, |seed| live(seed).empty());
 }
 
+/// This life asks what a deletion would free in compressed stripes while an earlier one is not swept.
+#[test]
+fn what_a_deletion_frees_is_foretold_beside_one_that_is_under_way() {
+    for_seeds("is_foretold_beside", 634..635, |seed| live(seed).empty());
+}
+
 #[test]
 fn stores_cannot_append_and_lose_replies_and_fail_as_disks_do() {
     for_seeds("stores_cannot_append", 0..60, |seed| {
