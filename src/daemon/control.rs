@@ -14,6 +14,7 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use serde::{Deserialize, Serialize};
 
 use super::Service;
+use super::commands::Watcher;
 use super::protocol::{Interim, Reply, Request, Status};
 use crate::disk::{RealHost, Remains};
 use crate::error::{Context, Error, Result, fail};
@@ -200,11 +201,7 @@ pub(crate) fn status(file: &PoolFile) -> Result<Option<Box<Status>>> {
 }
 
 /// Asks the process that has the pool open. `None` if none answers.
-pub(crate) fn ask(
-    file: &PoolFile,
-    request: &Request,
-    progress: &mut dyn FnMut(Interim) -> bool,
-) -> Result<Option<Reply>> {
+pub(crate) fn ask(file: &PoolFile, request: &Request, progress: Watcher) -> Result<Option<Reply>> {
     let Some(mut call) = Call::make(file, request)? else {
         return Ok(None);
     };
@@ -310,7 +307,7 @@ impl<'a> Call<'a> {
     }
 
     /// Also waits for the other end to close, which after a stop is when the daemon has gone.
-    fn last_reply(&mut self, progress: &mut dyn FnMut(Interim) -> bool) -> Result<Option<Reply>> {
+    fn last_reply(&mut self, progress: Watcher) -> Result<Option<Reply>> {
         let reply = self.reply(progress);
         let _ = self.stream.get_ref().set_read_timeout(Some(EXIT_TIMEOUT));
         let _ = io::copy(&mut self.stream, &mut io::sink());
@@ -330,7 +327,7 @@ impl<'a> Call<'a> {
     }
 
     /// `None` if it said nothing at all.
-    fn reply(&mut self, progress: &mut dyn FnMut(Interim) -> bool) -> Result<Option<Reply>> {
+    fn reply(&mut self, progress: Watcher) -> Result<Option<Reply>> {
         let mut has_answered = false;
         while let Some(line) = self.next_line() {
             has_answered = true;

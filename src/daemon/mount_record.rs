@@ -1,7 +1,8 @@
 //! Which mounts are this pool's. The kernel shows only a name, which other pools may have too.
 //!
 //! A line for each mount holds its identity and, until the daemon has stopped cleanly, the daemon's
-//! process id. The pool's own mount comes before those of its snapshots. Where the record is lost or could not be written, the name has to do.
+//! process id. The pool's own mount comes before those of its snapshots. Where the record is lost or
+//! could not be written, the name has to do.
 
 use std::fs;
 use std::path::PathBuf;
@@ -64,6 +65,7 @@ pub(crate) fn dead_mount(file: &PoolFile) -> Option<PathBuf> {
         None => fuse::dead_mount(&file.name(), identity),
     };
     let lines = record.lines().filter_map(|line| line.split_once(' '));
+    // Every line is looked at, which frees the callers of the snapshots' mounts too. The first is the pool's.
     let points: Vec<Option<PathBuf>> = lines.map(find).collect();
     points.into_iter().next()?
 }
